@@ -1,0 +1,1 @@
+"""Layer 3: points in, outputs and a failure mask out."""

@@ -1,0 +1,9 @@
+"""Random draws from the optimizer's own generator, which lives on the CPU."""
+
+import torch
+from torch import Tensor
+
+
+def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normal draws with the dtype and device of ``like``."""
+    return torch.randn(shape, generator=generator, dtype=like.dtype).to(like.device)

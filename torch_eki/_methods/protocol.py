@@ -1,0 +1,154 @@
+"""What a method is: a way to start, and a state that can advance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_eki._evaluation.runs import Runs
+from torch_eki._terms.problem import Problem, Start
+
+
+class Run(Protocol):
+    """Runs the model on a batch of points: one round."""
+
+    def __call__(self, points: Tensor, need: int = 0) -> Runs:
+        """Run ``(m, n)`` points, which are clipped to the bounds.
+
+        The tensor is handed over: the model may overwrite it, so pass a fresh one and do
+        not read it afterwards. Runs that fail at random have been retried already.
+        Raises ``EvaluationError`` if fewer than ``need`` succeed.
+        """
+
+
+@dataclass(frozen=True)
+class Task:
+    """What one call of ``State.advance`` may use.
+
+    Attributes:
+        problem: the penalty, the bounds and the settings.
+        run: the model. The first point of the first round must be the estimate if the
+            model is a closure, because that call is the one that updates its buffers.
+        generator: the only source of randomness.
+        lr: positive. For a timed method, the most flow time that this advance may
+            cover, possibly infinite; for any other, the factor on the step.
+        rates: ``(n,)`` in [0, 1], each parameter's own lr over ``lr``, or None if all
+            are equal. A parameter with rate 0 must not move.
+        time: the flow time so far.
+        free: whether a timed method picks its own step length, up to ``lr``.
+        target: a misfit to stop at (the discrepancy principle), or 0. A method with long
+            steps should land near it rather than far below.
+    """
+
+    problem: Problem
+    run: Run
+    generator: torch.Generator
+    lr: float = 1.0
+    rates: Tensor | None = None
+    time: float = 0.0
+    free: bool = False
+    target: float = 0.0
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Why further steps would not help. ``message`` is shown to the user."""
+
+    converged: bool
+    message: str
+
+
+@dataclass(frozen=True)
+class Report:
+    """What an advance found out, apart from the next state.
+
+    Attributes:
+        loss: Φ at the estimate before the advance.
+        elapsed: the flow time covered. Exactly ``Task.lr`` if it covered all of that.
+        verdict: set if the method has converged or stalled.
+    """
+
+    loss: float
+    elapsed: float = 0.0
+    verdict: Verdict | None = None
+
+
+class State:
+    """Base of the frozen dataclasses that hold all that a method's next step needs.
+
+    A field holds a tensor, a number, a bool, a string, None, another state, or a tuple of
+    these. Tensors are never written to, so an advance that raises has changed nothing.
+    Class and field names are the saved format: renaming one needs a migration.
+    """
+
+    classes: ClassVar[dict[str, type[State]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        State.classes[cls.__name__] = cls
+
+    def advance(self, task: Task) -> tuple[State, Report]:
+        """One iteration, in a bounded number of rounds. The next state may be of any class.
+
+        It must depend on nothing but this state, the task and the runs: ``ask``, ``tell``
+        and checkpoints work by repeating it with recorded runs. It may be called again
+        after a verdict, and must then stay put or improve.
+        """
+        raise NotImplementedError
+
+    def estimate(self) -> Tensor:
+        """``(n,)``: the answer so far, inside the bounds."""
+        raise NotImplementedError
+
+    def members(self, problem: Problem) -> Tensor:
+        """``(J, n)``, fresh: the ensemble, inside the bounds."""
+        raise NotImplementedError
+
+    def spread(self) -> float:
+        """The members' mean squared distance from their mean, without building them."""
+        raise NotImplementedError
+
+    def moved_to(self, centre: Tensor, problem: Problem) -> State:
+        """The state after the user has changed the parameters between steps."""
+        raise NotImplementedError
+
+    def loss(self) -> float | None:
+        """Φ at the estimate if it is known without a further run."""
+        return None
+
+    def uncertainty(self) -> Tensor | None:
+        """``(r, n)`` in float64, an F for which the covariance is FᵀF, if there is one.
+
+        A column is infinite where the data do not determine the parameter.
+        """
+        return None
+
+    def precisions(self) -> Tensor | None:
+        """θ, under adaptive regularisation."""
+        return None
+
+
+@dataclass(frozen=True)
+class Method:
+    """A row in the table of methods.
+
+    Attributes:
+        start: builds the first state, without running the model.
+        default_size: J from n and the problem.
+        settings: the names in ``Settings`` that apply. Any other is refused.
+        timed: whether ``lr`` is flow time.
+        end_time: where ``solve`` stops by default, if not at convergence.
+        askable: whether ``ask`` and ``tell`` are offered.
+        bayesian: whether ``uncertainty`` is a posterior, rather than standard errors.
+    """
+
+    start: Callable[[Start, Problem, torch.Generator], State]
+    default_size: Callable[[int, Problem], int]
+    settings: frozenset[str] = frozenset()
+    timed: bool = False
+    end_time: float | None = None
+    askable: bool = True
+    bayesian: bool = False
