@@ -1,0 +1,78 @@
+"""A general loss as a quadratic in a few directions of output space."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Loss = Callable[[Tensor], Tensor]
+
+
+def quadratic(loss: Loss, base: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """Expand ``loss(base + w @ slopes)`` in w, by autograd through the loss alone.
+
+    Args:
+        loss: from a ``(K,)`` row to a 0-d tensor.
+        base: ``(K,)``.
+        slopes: ``(d, K)``.
+
+    Returns:
+        The ``(d,)`` gradient and the ``(d, d)`` curvature, in float64. The curvature is
+        positive semidefinite: negative eigenvalues are turned over, and it is zero for
+        a loss that has none, such as L1, or whose second derivative is not available.
+
+    Raises:
+        ValueError: if the loss has no gradient.
+    """
+    with torch.inference_mode(False), torch.enable_grad():
+        row = base.detach().to(torch.float64, copy=True).requires_grad_()
+        slopes = slopes.detach().to(torch.float64, copy=slopes.is_inference())
+        pull = _gradient(loss, row)
+        bent = _hessian_products(pull, row, slopes)
+    gradient = slopes @ pull.detach()
+    if bent is None:
+        return gradient, gradient.new_zeros(len(slopes), len(slopes))
+    return gradient, semidefinite(bent @ slopes.T)
+
+
+def semidefinite(matrix: Tensor) -> Tensor:
+    """The symmetric part, with the sign of any negative eigenvalue changed.
+
+    It is zero if an entry is not finite, as at the cusp of a loss like √|r|.
+    """
+    matrix = (matrix + matrix.T) / 2
+    if not matrix.sum().isfinite():
+        return torch.zeros_like(matrix)
+    if not torch.linalg.cholesky_ex(matrix).info:  # Far cheaper than the eigenvalues.
+        return matrix
+    # At a unit diagonal, so that round-off in large rows does not swamp small ones.
+    size = matrix.diagonal().abs().sqrt()
+    size = torch.where(size > 0, size, size.max()).clamp_min(1e-150)
+    values, vectors = torch.linalg.eigh(matrix / size / size[:, None])
+    root = size[:, None] * vectors * values.abs().sqrt()
+    return root @ root.T
+
+
+def _gradient(loss: Loss, row: Tensor) -> Tensor:
+    value = loss(row)
+    if not value.requires_grad:
+        raise ValueError(
+            "loss_fn must be differentiable in the outputs, but its result has no "
+            "gradient. For a loss such as an error count, leave loss_fn out and return "
+            "the loss itself from the closure."
+        )
+    (pull,) = torch.autograd.grad(value, row, create_graph=True, materialize_grads=True)
+    return pull
+
+
+def _hessian_products(pull: Tensor, row: Tensor, slopes: Tensor) -> Tensor | None:
+    """``(d, K)``: the Hessian times each slope, or None if autograd has none."""
+    if not pull.requires_grad or not len(slopes):
+        return None
+    try:
+        (bent,) = torch.autograd.grad(
+            pull, row, slopes, is_grads_batched=True, allow_unused=True
+        )
+    except RuntimeError:  # Some losses, CTC for one, can be differentiated only once.
+        return None
+    return bent
