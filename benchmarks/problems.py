@@ -204,7 +204,7 @@ class LynxHare:
 
 
 def _log_counts(parameters: list[float], years: int, steps: int = 10) -> list[float]:
-    """Classical Runge-Kutta on plain floats, which is far quicker than arrays of two."""
+    """Classical Runge-Kutta on plain floats, far quicker than on arrays of two."""
     alpha, beta, gamma, delta, hares, lynxes = parameters
     u, v, h = math.log(hares), math.log(lynxes), 1 / steps
 
