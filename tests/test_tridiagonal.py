@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.nn.functional import pad
 from torch.testing import assert_close
 
 from torch_eki._math.tridiagonal import _solve_block
@@ -23,8 +24,10 @@ def system(m, batch=(), kind="rows", seed=0):
     if kind == "hollow":
         diagonal[..., 1::2] = 0
     elif kind != "general":
-        off = dense(lower, 0 * diagonal, upper).abs().sum(-1 if kind == "rows" else -2)
-        diagonal += diagonal.sign() * off
+        before, after = (lower, upper) if kind == "rows" else (upper, lower)
+        diagonal += diagonal.sign() * (
+            pad(before.abs(), (1, 0)) + pad(after.abs(), (0, 1))
+        )
     return lower, diagonal, upper, rhs
 
 
