@@ -1,3 +1,24 @@
-"""Ensemble Kalman inversion as a PyTorch optimizer."""
+"""Ensemble Kalman inversion as a PyTorch optimizer: least squares without derivatives."""
+
+from torch_eki._basis_ensemble import basis_ensemble
+from torch_eki._darcy import Darcy1D
+from torch_eki._evaluation.errors import EvaluationError, EvaluationWarning
+from torch_eki._optimizer import TEKIOptimizer
+from torch_eki._result import Result
+from torch_eki._solve import solve
+from torch_eki._terms.laplacian import LaplacianPrior
+from torch_eki._tridiagonal import solve_tridiagonal
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Darcy1D",
+    "EvaluationError",
+    "EvaluationWarning",
+    "LaplacianPrior",
+    "Result",
+    "TEKIOptimizer",
+    "basis_ensemble",
+    "solve",
+    "solve_tridiagonal",
+]

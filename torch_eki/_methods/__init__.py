@@ -1,1 +1,13 @@
-"""Layer 4: the methods."""
+"""Layer 4: the methods. A new one is a file here, and a line in this table."""
+
+from torch_eki._methods import auto, euler, exponential, ode, posterior, stochastic
+from torch_eki._methods.protocol import Method
+
+METHODS: dict[str, Method] = {
+    "auto": auto.METHOD,
+    "exponential": exponential.METHOD,
+    "euler": euler.METHOD,
+    "stochastic": stochastic.METHOD,
+    "posterior": posterior.METHOD,
+    **ode.METHODS,
+}

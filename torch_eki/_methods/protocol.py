@@ -88,6 +88,10 @@ class State:
     classes: ClassVar[dict[str, type[State]]] = {}
 
     def __init_subclass__(cls) -> None:
+        other = State.classes.get(cls.__name__, cls)
+        assert other.__module__ == cls.__module__, (
+            "saved states are found by class name"
+        )
         State.classes[cls.__name__] = cls
 
     def advance(self, task: Task) -> tuple[State, Report]:
@@ -118,6 +122,10 @@ class State:
     def loss(self) -> float | None:
         """Φ at the estimate if it is known without a further run."""
         return None
+
+    def penalty(self, problem: Problem) -> float:
+        """The part of Φ at the estimate that needs no run."""
+        return problem.penalty.value(self.estimate())
 
     def uncertainty(self) -> Tensor | None:
         """``(r, n)`` in float64, an F for which the covariance is FᵀF, if there is one.

@@ -37,7 +37,7 @@ def _from_array(value: Any, name: str) -> Tensor:
     if np.ma.is_masked(value):
         array = np.where(value.mask, np.nan, array)
     # torch takes neither negative strides nor read-only memory.
-    return torch.from_numpy(np.require(array, requirements="CW"))
+    return torch.from_numpy(np.require(array, requirements=["C", "W"]))
 
 
 def require_finite(values: Tensor, name: str) -> None:

@@ -1,0 +1,73 @@
+"""``ask`` and ``tell``: an advance is repeated on the results so far, until it has all."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_eki._driver.engine import Engine
+from torch_eki._evaluation.black_box import BlackBox, require_rows
+from torch_eki._evaluation.errors import PointsNeeded
+from torch_eki._evaluation.journal import Batch, Journal
+from torch_eki._terms.arrays import as_tensor
+from torch_eki._terms.packing import Groups
+
+
+def ask(engine: Engine, groups: Groups) -> tuple[Engine, Tensor]:
+    """The points that the next advance lacks."""
+    _require_offered(engine)
+    if engine.snapshot.stride is None:
+        engine = engine.following(groups).striding(groups)
+    try:
+        _repeat(engine)
+    except PointsNeeded as needed:
+        return engine.having(asked=len(needed.points)), needed.points
+    raise AssertionError("tell finishes every advance that has all its results")
+
+
+def tell(engine: Engine, outputs: Any) -> tuple[Engine, float | None]:
+    """Take the results. Also returns Φ at the step's start, if they finish that step."""
+    _require_offered(engine)
+    snapshot, data = engine.snapshot, engine.setup.data
+    assert data is not None
+    if not snapshot.asked:
+        raise RuntimeError(
+            "tell needs an open ask, but no points are waiting for results. Call ask first, "
+            "and if the process ends in between, save state_dict() after ask."
+        )
+    if isinstance(outputs, list | tuple):
+        failed = torch.full(data.shape, torch.nan)
+        rows = [failed if row is None else as_tensor(row, "outputs") for row in outputs]
+        for row in rows:
+            data.require_shape(row.shape)
+        outputs = torch.stack([row.reshape(data.shape) for row in rows]) if rows else []
+    values = as_tensor(outputs, "outputs")
+    require_rows(values, snapshot.asked, data, "tell")
+    done = torch.ones(len(values), dtype=torch.bool)
+    batch = Batch(values.clone(), done, precision=torch.finfo(values.dtype).eps)
+    engine = engine.having(told=(*snapshot.told, batch), asked=0)
+    try:
+        engine, loss = _repeat(engine)
+    except PointsNeeded:
+        return engine, None
+    return engine, loss if engine.snapshot.stride is None else None
+
+
+def _repeat(engine: Engine) -> tuple[Engine, float]:
+    assert engine.setup.data is not None
+    model = BlackBox(engine.setup.data, journal=Journal(list(engine.snapshot.told)))
+    return engine.advance(engine.runner(model))
+
+
+def _require_offered(engine: Engine) -> None:
+    options = engine.setup.options
+    if not options.entry.askable:
+        raise ValueError(
+            f"ask and tell are not offered for method={options.method!r}, because odeint "
+            "calls the model itself. Use method='exponential' or 'euler' for the same flow."
+        )
+    if engine.setup.data is None:
+        raise ValueError(
+            "ask and tell compare outputs with observations, but the optimizer has none. "
+            "Pass observations, or zeros if you tell residuals."
+        )

@@ -1,0 +1,228 @@
+"""A run as a value: each operation returns a new engine, and writes to nothing."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_eki._driver.options import Options
+from torch_eki._driver.setup import Setup
+from torch_eki._driver.snapshot import Snapshot, Stride
+from torch_eki._evaluation.runner import Model, Runner
+from torch_eki._methods.protocol import Report, Task
+from torch_eki._terms.arrays import number
+from torch_eki._terms.packing import Groups, moving
+from torch_eki._terms.problem import Problem
+
+# The most rounds in one step. The paper's whole experiment takes a few hundred.
+_ROUNDS = 5000
+
+
+@dataclass(frozen=True)
+class Engine:
+    """Call its operations under ``no_grad``, with autocast off."""
+
+    setup: Setup
+    snapshot: Snapshot
+
+    @classmethod
+    def begin(
+        cls,
+        options: Options,
+        groups: Groups,
+        spread: Any = None,
+        ensemble: Any = None,
+        from_prior: bool = False,
+    ) -> "Engine":
+        """The first state. ``spread`` is for the groups that have none of their own."""
+        setup = Setup.of(options, groups, moving(groups))
+        problem = setup.problem(group_values(groups, "weight_decay"))
+        start = setup.start(
+            problem, setup.spread(groups, spread), ensemble, from_prior=from_prior
+        )
+        generator = torch.Generator()
+        if options.seed is None:
+            generator.seed()
+        else:
+            generator.manual_seed(options.seed)
+        state = options.entry.start(start, problem, generator)
+        packing = setup.packing
+        first = Snapshot(
+            state, generator.get_state(), packing.flags, start.size, packing.read()
+        )
+        return cls(setup, first)
+
+    def having(self, **changes: Any) -> "Engine":
+        """With these fields of the snapshot changed."""
+        return Engine(self.setup, replace(self.snapshot, **changes))
+
+    def runner(self, model: Model, budget: float = math.inf) -> Runner:
+        """A runner whose accounts go on from this state's."""
+        return Runner(model, self.setup.coordinates, self.snapshot.tally, budget)
+
+    def estimate(self) -> Tensor:
+        """``(n,)``, new, in natural coordinates."""
+        return self.setup.coordinates.to_natural_(
+            self.snapshot.state.estimate().clone()
+        )
+
+    def members(self, problem: Problem) -> Tensor:
+        """``(J, n)``, new, in natural coordinates."""
+        return self.setup.coordinates.to_natural_(self.snapshot.state.members(problem))
+
+    def following(self, groups: Groups) -> "Engine":
+        """After whatever the user has done to the parameters since the last step."""
+        setup, snapshot = self.setup, self.snapshot
+        if not setup.packing.describes(groups):
+            return self._repacked(groups)
+        values = setup.packing.read()
+        if values.equal(snapshot.written):
+            return self
+        problem = setup.problem(group_values(groups, "weight_decay"))
+        state = snapshot.state.moved_to(setup.centre(values), problem)
+        return self.having(state=state, written=values, verdict=None, loss=None)
+
+    def striding(self, groups: Groups) -> "Engine":
+        """With a step begun, at the groups' present settings."""
+        lrs = group_values(groups, "lr")
+        sizes = self.setup.packing.group_sizes
+        lr = max(value for value, size in zip(lrs, sizes, strict=True) if size)
+        end = self.snapshot.time + (lr if self.setup.options.entry.timed else 0.0)
+        return self.having(
+            stride=Stride(lrs, group_values(groups, "weight_decay"), lr, end)
+        )
+
+    def step(self, runner: Runner) -> tuple["Engine", float]:
+        """The rest of the step that has begun, and Φ at its start."""
+        engine, limit = self, self.snapshot.tally.rounds + _ROUNDS
+        while runner.tally.rounds < limit:
+            engine, loss = engine.advance(runner)
+            if engine.snapshot.stride is None:
+                return engine, loss
+        raise RuntimeError(
+            f"The step used up its budget of {_ROUNDS} rounds at time "
+            f"{engine.snapshot.time:.3g}, and nothing has changed. The model may be noisy "
+            "or the flow stiff: lower lr, raise rtol, or use method='exponential'."
+        )
+
+    def advance(self, runner: Runner, target: float = 0.0) -> tuple["Engine", float]:
+        """One advance within the step that has begun, and Φ at the step's start."""
+        snapshot, stride = self.snapshot, self.snapshot.stride
+        assert stride is not None
+        problem, generator = self.setup.problem(stride.decays), self._generator()
+        state, report, rounds = snapshot.state, None, runner.tally.rounds
+        if stride.remaining > 0:
+            lr, rates = stride.remaining, self._rates(stride)
+            task = Task(
+                problem,
+                runner,
+                generator,
+                lr,
+                rates,
+                snapshot.time,
+                stride.free,
+                target,
+            )
+            state, report = state.advance(task)
+        if report is None or runner.tally.rounds == rounds:
+            # Every step runs the model: Lightning insists on it, and so does ask.
+            point = snapshot.state.estimate()[None].clone()
+            loss = runner(point, need=1).misfit(0) + snapshot.state.penalty(problem)
+            report = replace(
+                report or Report(loss, verdict=snapshot.verdict), loss=loss
+            )
+        if not state.estimate().isfinite().all():
+            raise FloatingPointError(
+                "The update overflowed, and nothing has changed. Lower lr or spread, or "
+                "rescale the model's outputs."
+            )
+        loss = report.loss if stride.loss is None else stride.loss
+        time, rest = stride.end, None
+        if self.setup.options.entry.timed and report.elapsed < stride.remaining:
+            time, remaining = (
+                snapshot.time + report.elapsed,
+                stride.remaining - report.elapsed,
+            )
+            rest = replace(stride, remaining=remaining, free=True, loss=loss)
+        return self.having(
+            state=state,
+            generator=generator.get_state(),
+            tally=runner.tally,
+            time=time,
+            advances=snapshot.advances + 1,
+            loss=report.loss,
+            verdict=report.verdict,
+            stride=rest,
+            told=(),
+            asked=0,
+        ), loss
+
+    def published(self, stride: Stride) -> "Engine":
+        """Write the estimate into the parameters, except those whose ``lr`` is zero."""
+        packing, values = self.setup.packing, self.estimate()
+        if not all(stride.lrs):
+            held = packing.by_group(stride.lrs, "lr") == 0
+            values = torch.where(held, self.snapshot.written, values)
+        packing.write(values)
+        return self.having(written=packing.read())
+
+    def _generator(self) -> torch.Generator:
+        return torch.Generator().set_state(self.snapshot.generator.cpu())
+
+    def _rates(self, stride: Stride) -> Tensor | None:
+        if len(set(stride.lrs)) == 1:
+            return None
+        lrs = self.setup.packing.by_group(stride.lrs, "lr")
+        return (
+            None
+            if lrs.min() == lrs.max()
+            else (lrs / lrs.max()).to(self.setup.packing.dtype)
+        )
+
+    def _repacked(self, groups: Groups) -> "Engine":
+        """A new start for the tensors that now move. A flow keeps its members."""
+        options, generator = self.setup.options, self._generator()
+        setup = Setup.of(options, groups, moving(groups))
+        decays = group_values(groups, "weight_decay")
+        problem = setup.problem(decays)
+        size = self.snapshot.size if options.entry.timed else None
+        start = setup.start(problem, setup.spread(groups), size=size)
+        state = options.entry.start(start, problem, generator)
+        if options.entry.timed:
+            members = state.members(problem)
+            self._carry_into(members, start.centre, setup)
+            start = replace(
+                start, ensemble=members, centre=members.mean(0), spread=None
+            )
+            state = options.entry.start(start, problem, generator)
+        engine = Engine(setup, self.snapshot)
+        return engine.having(
+            state=state,
+            generator=generator.get_state(),
+            flags=setup.packing.flags,
+            size=start.size,
+            written=setup.packing.read(),
+            verdict=None,
+            loss=None,
+        )
+
+    def _carry_into(self, members: Tensor, centre: Tensor, setup: Setup) -> None:
+        old = self.snapshot.state.members(self.setup.problem(()))
+        pieces = (old - old.mean(0)).split(self.setup.packing.sizes, 1)
+        anomalies = dict(zip(map(id, self.setup.packing.tensors), pieces, strict=True))
+        sizes = setup.packing.sizes
+        for tensor, columns, values in zip(
+            setup.packing.tensors,
+            members.split(sizes, 1),
+            centre.split(sizes),
+            strict=True,
+        ):
+            if id(tensor) in anomalies:
+                columns.copy_(values + anomalies[id(tensor)].to(values))
+
+
+def group_values(groups: Groups, name: str) -> tuple[float, ...]:
+    """``lr`` or ``weight_decay`` of each group, checked anew: schedulers write to them."""
+    return tuple(number(group[name], name) for group in groups)

@@ -1,0 +1,29 @@
+"""The settings of a parameter group."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_eki._driver.options import KEYWORDS
+from torch_eki._terms.arrays import as_tensor, number
+
+
+def plain_spread(spread: Any) -> float | Tensor | None:
+    """In a form that ``torch.load`` accepts."""
+    if spread is None:
+        return None
+    values = as_tensor(spread, "spread").to("cpu", torch.float64, copy=True)
+    return number(values, "spread") if values.numel() == 1 else values.flatten()
+
+
+def check_group(group: dict[str, Any]) -> None:
+    """Check a group's settings, and store them as plain values."""
+    for name in (KEYWORDS | {"ensemble"}) & set(group):
+        raise ValueError(
+            f"{name} holds for the whole optimizer, but was given for a parameter group. A "
+            "group may set lr, spread and weight_decay."
+        )
+    for name in ("lr", "weight_decay"):
+        group[name] = number(group[name], name)
+    group["spread"] = plain_spread(group["spread"])

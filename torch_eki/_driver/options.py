@@ -1,0 +1,176 @@
+"""The keywords of ``TEKIOptimizer`` and ``solve``, checked against each other."""
+
+import difflib
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+from torch_eki._methods import METHODS
+from torch_eki._methods.protocol import Method
+from torch_eki._terms.arrays import count, number
+from torch_eki._terms.noise import Noise, make_noise
+from torch_eki._terms.settings import Settings
+
+DEFAULT_MEMORY_LIMIT = 8 * 2**30
+
+
+@dataclass(frozen=True)
+class Borrowed:
+    """The user's executor. A copy shares it, and a pickle has to go without."""
+
+    executor: Executor | None = None
+
+    def __deepcopy__(self, memo: Any) -> "Borrowed":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.executor is not None:
+            warnings.warn(
+                "An executor cannot be pickled, so the restored optimizer will run its "
+                "members in turn. To keep it, save state_dict() and load that into a new one.",
+                stacklevel=2,
+            )
+        return Borrowed, ()
+
+
+@dataclass(frozen=True)
+class Options:
+    """Those that hold for the whole run and all parameter groups."""
+
+    forward: Callable[[Any], Any] | None = None
+    observations: Any = None
+    batched: bool = False
+    method: str = "auto"
+    ensemble_size: int | None = None
+    noise_std: Any = None
+    noise_cov: Any = None
+    prior: Any = None
+    prior_weight: float = 1.0
+    bounds: Any = None
+    loss_fn: Callable[..., Any] | None = None
+    vectorize: bool = False
+    seed: int | None = None
+    memory_limit: float = DEFAULT_MEMORY_LIMIT
+    settings: Settings = field(default_factory=Settings)
+    borrowed: Borrowed = field(default_factory=Borrowed)
+    numpy: bool = False
+
+    @property
+    def entry(self) -> Method:
+        """The method's row in the table."""
+        return METHODS[self.method]
+
+    @cached_property
+    def closure_noise(self) -> Noise:
+        """Γ for a closure, whose number of outputs is not known beforehand."""
+        return make_noise(self.noise_std, self.noise_cov)
+
+    @property
+    def noise_given(self) -> bool:
+        """Whether the user stated Γ."""
+        return self.noise_std is not None or self.noise_cov is not None
+
+
+_SETTINGS = {f.name for f in fields(Settings)}
+KEYWORDS = (
+    ({f.name for f in fields(Options)} - {"settings", "borrowed", "numpy"})
+    | _SETTINGS
+    | {"executor"}
+)
+
+
+def make_options(keywords: dict[str, Any], numpy: bool = False) -> Options:
+    """Check keywords by their public names. ``numpy`` is what ``forward`` takes."""
+    given = dict(keywords)
+    settings = Settings(**{name: given.pop(name) for name in _SETTINGS & set(given)})
+    borrowed = Borrowed(_executor(given.pop("executor", None)))
+    for name, least in (("ensemble_size", 2), ("seed", 0)):
+        if given.get(name) is not None:
+            given[name] = count(given[name], name, least)
+    given["prior_weight"] = number(given.get("prior_weight", 1.0), "prior_weight")
+    if given.get("memory_limit", float("inf")) != float("inf"):
+        number(given["memory_limit"], "memory_limit", positive=True)
+    options = Options(**given, settings=settings, borrowed=borrowed, numpy=numpy)
+    _check_types(options)
+    _check_method(options)
+    _check_pairs(options)
+    if options.observations is None:
+        _ = options.closure_noise
+    return options
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name."""
+    close = difflib.get_close_matches(str(name), sorted(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def _executor(executor: Any) -> Executor | None:
+    if hasattr(
+        executor, "get_executor"
+    ):  # A Dask client, whose futures are its own kind.
+        return executor.get_executor(pure=False)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor, such as ThreadPoolExecutor(8), "
+            f"or a Dask Client; got {executor!r}."
+        )
+    return executor
+
+
+def _check_types(options: Options) -> None:
+    for name in ("forward", "loss_fn"):
+        value = getattr(options, name)
+        if value is not None and not callable(value):
+            raise TypeError(f"{name} must be callable, got {type(value).__name__}.")
+    for name in ("batched", "vectorize"):
+        if (value := getattr(options, name)) not in (True, False):
+            raise TypeError(f"{name} must be True or False, got {value!r}.")
+
+
+def _check_method(options: Options) -> None:
+    if not isinstance(options.method, str) or options.method not in METHODS:
+        raise ValueError(
+            f"method must be one of {', '.join(map(repr, METHODS))}; got "
+            f"{options.method!r}.{suggestion(options.method, METHODS)}"
+        )
+    for name in options.settings.changed():
+        if name not in options.entry.settings:
+            others = [
+                repr(key) for key, entry in METHODS.items() if name in entry.settings
+            ]
+            raise ValueError(
+                f"{name} does not apply to method={options.method!r}. Leave it out, or "
+                f"choose one of {', '.join(others)}."
+            )
+
+
+def _check_pairs(o: Options) -> None:
+    data, executor = o.observations is not None, o.borrowed.executor is not None
+    conflicts = {
+        "forward needs observations to be compared with. If it returns residuals, pass "
+        "zeros.": o.forward is not None and not data,
+        "batched describes forward, which was not given. For a closure, use "
+        "vectorize=True.": o.batched and o.forward is None,
+        "executor runs the members of forward, which was not given. A closure shares its "
+        "parameters, and cannot run in parallel.": executor and o.forward is None,
+        "executor runs one member in each task, but batched=True runs all in one call. "
+        "Choose one.": executor and o.batched,
+        "vectorize applies to closures, not to forward and observations. Pass "
+        "forward=torch.vmap(f) with batched=True.": o.vectorize and data,
+        "loss_fn applies to closures that return (outputs, targets). With observations, the "
+        "loss is least squares: leave it out.": o.loss_fn is not None and data,
+        "noise_std and noise_cov weigh residuals, which loss_fn replaces. Put the weights "
+        "in loss_fn.": o.loss_fn is not None and o.noise_given,
+        "prior_weight scales a prior, but none was given. Pass prior, or use "
+        "weight_decay.": o.prior_weight != 1 and o.prior is None,
+        f"regularization={o.settings.regularization!r} adapts a prior. Pass one, with "
+        "prior_weight above 0.": o.settings.adaptive
+        and (o.prior is None or o.prior_weight == 0),
+    }
+    for message, found in conflicts.items():
+        if found:
+            raise ValueError(message)

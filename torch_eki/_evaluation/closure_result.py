@@ -1,0 +1,115 @@
+"""The three things that a closure may return, and the misfit of each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_eki._evaluation.runner import all_ok, half_square
+from torch_eki._evaluation.runs import Kind, Runs
+from torch_eki._terms.arrays import as_tensor
+from torch_eki._terms.noise import Noise
+
+LossFunction = Callable[[Tensor, Any], Tensor]
+
+
+def outputs_of(result: Any) -> Tensor:
+    """The part of a closure's result that depends on the parameters."""
+    if isinstance(result, tuple) and len(result) == 2:
+        result = result[0]
+    if isinstance(result, Tensor) and result.is_floating_point():
+        return result
+    if result is None or isinstance(result, tuple):
+        raise TypeError(
+            "The closure must return residuals, a pair (outputs, targets) or a scalar "
+            f"loss; got {'None' if result is None else f'a tuple of {len(result)}'}."
+        )
+    return as_tensor(result, "The closure's result")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read every call of a step, as found from its first."""
+
+    kind: Kind
+    shape: tuple[int, ...]
+    precision: float
+    noise: Noise
+    loss: Callable[[Tensor], Tensor]
+
+    def require_shape(self, outputs: Tensor) -> None:
+        """Refuse a result that differs in shape from the first."""
+        if outputs.shape != self.shape:
+            raise ValueError(
+                f"The closure returned shape {tuple(outputs.shape)} after {self.shape} in "
+                "the same step. It must use one batch throughout a step: draw the batch "
+                "before calling step, not inside the closure."
+            )
+
+    def runs(self, outputs: Tensor) -> Runs:
+        """From the ``(m, ...)`` float64 outputs of a round, which may be overwritten."""
+        values = self.noise.whiten_(outputs.reshape(len(outputs), -1), self.shape)
+        return Runs(values, all_ok(values), self.kind, self.precision, self.loss)
+
+
+def read(result: Any, noise: Noise, loss_fn: LossFunction | None) -> Reading:
+    """Check a closure's result against the options."""
+    outputs = outputs_of(result)
+    shape, precision = tuple(outputs.shape), torch.finfo(outputs.dtype).eps
+    if not outputs.numel():
+        raise ValueError(f"The closure returned shape {shape}: is the batch empty?")
+    if isinstance(result, tuple) != (loss_fn is not None):
+        raise ValueError(
+            "A closure returns (outputs, targets) if and only if the optimizer has a "
+            f"loss_fn, but it returned {type(result).__name__} and loss_fn is {loss_fn!r}. "
+            "Return the pair and pass loss_fn, or return residuals and pass none."
+        )
+    if loss_fn is not None:
+        return Reading(
+            "outputs", shape, precision, noise, _loss(loss_fn, outputs, result[1])
+        )
+    if shape:
+        return Reading("residuals", shape, precision, noise, half_square)
+    if noise.given:
+        raise ValueError(
+            "noise_std and noise_cov weigh residuals, but the closure returned a scalar "
+            "loss. Return the residuals, or leave the noise out."
+        )
+    return Reading("scalar", shape, precision, noise, torch.sum)
+
+
+def _loss(
+    loss_fn: LossFunction, outputs: Tensor, targets: Any
+) -> Callable[[Tensor], Tensor]:
+    shape = outputs.shape
+
+    def in_dtype(dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+        own = targets
+        if isinstance(own, Tensor):
+            own = own.detach().to(
+                dtype if own.is_floating_point() else own.dtype, copy=True
+            )
+
+        def loss(row: Tensor) -> Tensor:
+            return loss_fn(row.reshape(shape).to(dtype), own)
+
+        value = loss(outputs.detach())
+        if not isinstance(value, Tensor) or value.ndim:
+            got = (
+                f"shape {tuple(value.shape)}"
+                if isinstance(value, Tensor)
+                else repr(value)
+            )
+            raise ValueError(
+                f"loss_fn must return a 0-d tensor, got {got}. Write it in torch, and "
+                "reduce by a mean or a sum."
+            )
+        return loss
+
+    try:
+        return in_dtype(torch.float64)
+    except RuntimeError:
+        # The loss holds tensors of its own, such as class weights, in float32.
+        return in_dtype(torch.float32)

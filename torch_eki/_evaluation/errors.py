@@ -1,0 +1,26 @@
+"""What evaluation raises and warns."""
+
+from torch import Tensor
+
+
+class EvaluationError(RuntimeError):
+    """Too few runs of the model succeeded for the step to go on. Nothing has changed.
+
+    The message has the counts, and the first cause with its traceback.
+    """
+
+
+class EvaluationWarning(RuntimeWarning):
+    """Something about the model's runs that the method worked around."""
+
+
+class BudgetExhausted(Exception):
+    """The next round would exceed the budget, and was not started."""
+
+
+class PointsNeeded(Exception):
+    """A model outside Python has to run these points."""
+
+    def __init__(self, points: Tensor) -> None:
+        super().__init__()
+        self.points = points

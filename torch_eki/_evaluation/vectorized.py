@@ -1,0 +1,76 @@
+"""Ways to bend a closure that cannot be edited: no backward pass, and all members at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torch_eki._evaluation.closure_result import outputs_of
+from torch_eki._terms.packing import Packing
+
+
+class SkipBackward(TorchFunctionMode):
+    """Turns a habitual ``loss.backward()`` into nothing, and notes that it was there."""
+
+    seen = False
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if func is Tensor.backward or func is torch.autograd.backward:
+            self.seen = True
+            return None
+        return func(*args, **(kwargs or {}))
+
+
+class _Substitute(TorchFunctionMode):
+    """Gives every torch function other tensors in place of the parameters."""
+
+    def __init__(self, substitutes: dict[int, Tensor]) -> None:
+        super().__init__()
+        self._substitutes = substitutes
+
+    def swap(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self.swap, value))
+        return self._substitutes.get(id(value), value)
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        named = {name: self.swap(value) for name, value in (kwargs or {}).items()}
+        return func(*self.swap(args), **named)
+
+
+def run_vectorized(
+    closure: Callable[[], Any], packing: Packing, points: Tensor
+) -> tuple[Tensor, Any]:
+    """The ``(m, ...)`` outputs under ``vmap``, and the result for the first point."""
+    results = []
+
+    def member(*tensors: Tensor) -> Tensor:
+        mode = _Substitute(dict(zip(map(id, packing.tensors), tensors, strict=True)))
+        with mode:
+            results.append(closure())
+        return mode.swap(outputs_of(results[0]))
+
+    pieces = zip(packing.unpack(points), packing.dtypes, strict=True)
+    outputs = torch.vmap(member, randomness="same")(
+        *(p.to(dtype) for p, dtype in pieces)
+    )
+    outputs = outputs.detach()
+    paired = isinstance(results[0], tuple)
+    return outputs, (outputs[0], results[0][1]) if paired else outputs[0]
+
+
+def agree(vectorized: Tensor, looped: Tensor, precision: float) -> bool:
+    """Whether two sets of outputs differ by round-off alone."""
+    if vectorized.shape != looped.shape:
+        return False
+    vectorized, looped = vectorized.nan_to_num(0, 0, 0), looped.nan_to_num(0, 0, 0)
+    signal = (looped - looped[0]).norm()
+    # Round-off passes, but never enough of it to hide that the members were not swapped.
+    rounding = torch.minimum(32 * precision * looped.norm(), signal / 2)
+    return bool((vectorized - looped).norm() <= 1e-3 * signal + rounding)

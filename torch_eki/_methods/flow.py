@@ -1,0 +1,110 @@
+"""The paper's flow, dU/dt = −((r − ρS)Sᵀ/J) E: what its integrators share."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_eki._math.spectrum import Spectrum
+from torch_eki._methods.adaptive import AdaptivePrior, first_theta
+from torch_eki._methods.protocol import Report, Task
+from torch_eki._methods.span import Span
+from torch_eki._methods.survey import Survey, survey
+from torch_eki._terms.penalty import Penalty
+from torch_eki._terms.problem import Problem, Start
+
+SETTINGS = frozenset({"inflation", "regularization", "theta_max"})
+
+F = TypeVar("F", bound="Flow")
+
+
+@dataclass(frozen=True)
+class Field(Generic[F]):
+    """The flow's right-hand side at one ensemble.
+
+    Attributes:
+        flow: that ensemble.
+        spectrum: of its runs and the penalty.
+        extra: the members' further gradients, where each has its own θ.
+        prior: the adaptive prior, if there is one.
+    """
+
+    flow: F
+    spectrum: Spectrum
+    extra: Tensor | None
+    prior: AdaptivePrior | None
+
+    @classmethod
+    def of(
+        cls, found: Survey[F], prior: AdaptivePrior | None, reach: float
+    ) -> "Field[F]":
+        flow, rows = found.span, found.penalty_rows()
+        if prior is None or flow.theta is None:
+            return cls(flow, found.spectrum(rows, reach), None, None)
+        spectrum = found.spectrum([*rows, prior.rows(flow, flow.theta)], reach)
+        return cls(flow, spectrum, prior.extra(flow, flow.theta, spectrum), prior)
+
+    def own_step(self, stiffness: float, task: Task) -> float:
+        """The h for which h·λmax is ``stiffness``, or less if ``lr`` or θ demands it."""
+        h = step_for(self.spectrum, stiffness, task)
+        if self.prior is None or self.flow.theta is None:
+            return h
+        return self.prior.shortened(self.flow, self.flow.theta, h)
+
+    def stepped(self, update: Tensor, h: float, task: Task) -> F:
+        """After an update from ``kalman`` that covers a time h, and θ after the same."""
+        flow = self.flow
+        change = flow.displaced(self.spectrum, update)
+        if self.prior is not None and flow.theta is not None:
+            flow = replace(flow, theta=self.prior.stepped(flow, flow.theta, h))
+        return flow.settled(change, task)
+
+
+@dataclass(frozen=True)
+class Flow(Span):
+    """An integrator is a subclass with an ``integrate``."""
+
+    theta: Tensor | None
+
+    @classmethod
+    def begin(
+        cls, start: Start, problem: Problem, generator: torch.Generator, **fields: Any
+    ) -> Self:
+        theta = first_theta(problem, start.size)
+        return super().begin(start, problem, generator, theta=theta, **fields)
+
+    def integrate(self, field: Field[Self], task: Task) -> tuple[Self, float]:
+        """The state some time on from ``field.flow``, and that time."""
+        raise NotImplementedError
+
+    def advance(self, task: Task) -> tuple[Self, Report]:
+        found = survey(self, task)
+        prior = None if self.theta is None else AdaptivePrior.of(self, task.problem)
+        field = Field.of(found, prior, reach=0.0 if task.free else task.lr)
+        loss = found.misfit + self._penalty(task.problem, prior)
+        # With a moving θ there is no one Φ whose minimum could be reached.
+        verdict = found.verdict(field.spectrum, loss) if prior is None else None
+        after, elapsed = self.integrate(field, task)
+        return after, Report(loss, elapsed, verdict)
+
+    def penalty(self, problem: Problem) -> float:
+        prior = None if self.theta is None else AdaptivePrior.of(self, problem)
+        return self._penalty(problem, prior)
+
+    def precisions(self) -> Tensor | None:
+        return self.theta
+
+    def _penalty(self, problem: Problem, prior: AdaptivePrior | None) -> float:
+        if prior is None or self.theta is None:
+            return problem.penalty.value(self.centre)
+        decay = Penalty(decay=problem.penalty.decay)
+        return prior.value(self, self.theta) + decay.value(self.centre)
+
+
+def step_for(spectrum: Spectrum, stiffness: float, task: Task) -> float:
+    """The h, at most ``task.lr``, for which h·λmax is ``stiffness``."""
+    h = min(task.lr, stiffness / spectrum.largest if spectrum.largest else math.inf)
+    # Where nothing moves and no end is set, any step will do.
+    return h if math.isfinite(h) else 1.0

@@ -1,0 +1,138 @@
+"""One run of a whole ensemble, turned into the spectrum that the updates need."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_eki._evaluation.runs import Runs
+from torch_eki._math import kalman
+from torch_eki._math.losses import quadratic
+from torch_eki._math.spectrum import Spectrum, from_matrix, from_residuals
+from torch_eki._methods.protocol import Task, Verdict
+from torch_eki._methods.span import Span, affine
+
+S = TypeVar("S", bound=Span)
+
+# Converged: a full step would gain this share of Φ, or move this share of the first spread.
+_TOLERANCE = 1e-8
+# Differences of this many machine epsilons are taken for round-off.
+_ROUND_OFF = 64
+
+
+@dataclass(frozen=True)
+class Survey(Generic[S]):
+    """The members' runs, with failed ones filled in.
+
+    Attributes:
+        span: the ensemble that they belong to.
+        runs: a row for each member.
+        misfit: that of the ensemble's mean.
+        collapsed: whether the members differ by round-off alone.
+    """
+
+    span: S
+    runs: Runs
+    misfit: float
+    collapsed: bool = False
+
+    def penalty_rows(self, prior_share: float = 1.0) -> list[Tensor]:
+        """The members' residuals for the fixed prior and the weight decay."""
+        span = self.span
+        coordinates = affine(span.mean + span.anomalies)
+        rows = [prior_share**0.5 * span.prior_rows, span.decay_rows]
+        return [coordinates @ part for part in rows if part.shape[1]]
+
+    def spectrum(self, penalties: Sequence[Tensor], reach: float) -> Spectrum:
+        """Of the data and ``(J, p)`` penalty residuals, for steps up to h = ``reach``."""
+        values = self.runs.values
+        if self.runs.kind == "residuals":
+            return from_residuals([values, *penalties], reach)
+        if self.runs.kind == "scalar":
+            return from_residuals([_root_of_loss(values), *penalties], reach)
+        mean = values.mean(0)
+        gradient, curvature = quadratic(self.runs.loss, mean, values - mean)
+        for rows in penalties:
+            slopes = rows - rows.mean(0)
+            gradient = gradient + slopes @ rows.mean(0)
+            curvature = curvature + slopes @ slopes.T
+        return from_matrix(curvature / len(values), gradient / len(values))
+
+    def verdict(self, spectrum: Spectrum, loss: float) -> Verdict | None:
+        """Whether the mean, at which Φ is ``loss``, is as good as this ensemble can find."""
+        span = self.span
+        if spectrum.largest == 0:
+            return Verdict(False, "Stalled: all members give the same output.")
+        precision = max(self.runs.precision, torch.finfo(span.frame.dtype).eps)
+        tolerance = max(_TOLERANCE, _ROUND_OFF * precision)
+        small = float(span.anomalies.norm()) < 1e3 * tolerance
+        near = small or kalman.least_gain(spectrum, span.anomalies) <= tolerance * loss
+        if near and self.runs.kind != "scalar":
+            exact = self.spectrum(self.penalty_rows(), math.inf)
+            gain, length, rank = kalman.gauss_newton(exact, span.anomalies)
+            if gain <= tolerance * loss or length <= tolerance:
+                return _at_minimum(rank, len(span.centre))
+        if self.collapsed:
+            return Verdict(False, "Stalled: the ensemble has collapsed to round-off.")
+        return None
+
+
+def survey(span: S, task: Task) -> Survey[S]:
+    """Run the mean and the members, in one round."""
+    span = span.up_to_date(task.problem)
+    points = span.points(torch.cat([span.mean[None], span.mean + span.anomalies]))
+    rounding = _ROUND_OFF * torch.finfo(points.dtype).eps * points[0].abs()
+    collapsed = all(bool(((p - points[0]).abs() <= rounding).all()) for p in points[1:])
+    everyone = task.run(points, need=_quorum(span) + 1)
+    runs = replace(everyone, values=everyone.values[1:], ok=everyone.ok[1:])
+    if not runs.ok.all():
+        runs, unreached = _filled(runs, span.anomalies)
+        # Where the others say nothing about a failed member, the update would leave it
+        # in place, perhaps to fail for ever. Draw it in instead.
+        anomalies = span.anomalies.clone()
+        anomalies[~runs.ok] -= unreached / 2
+        shift = anomalies.mean(0)
+        span = replace(span, mean=span.mean + shift, anomalies=anomalies - shift)
+    misfit = (
+        everyone.misfit(0) if everyone.ok[0] else float(runs.loss(runs.values.mean(0)))
+    )
+    return Survey(span, runs, misfit, collapsed)
+
+
+def survey_members(span: S, task: Task) -> Survey[S]:
+    """Run the members alone, and leave them where they are."""
+    runs = task.run(span.members(task.problem), need=_quorum(span))
+    if not runs.ok.all():
+        runs, _ = _filled(runs, span.anomalies)
+    return Survey(span, runs, math.nan)
+
+
+def _quorum(span: Span) -> int:
+    return max(2, len(span.anomalies) // 4)
+
+
+def _filled(runs: Runs, anomalies: Tensor) -> tuple[Runs, Tensor]:
+    values, unreached = kalman.fill_in(runs.values, anomalies, runs.ok)
+    return replace(runs, values=values), unreached
+
+
+def _root_of_loss(losses: Tensor) -> Tensor:
+    if (losses < 0).any():
+        raise ValueError(
+            "This method reads a scalar loss as half a squared residual, so it must not be "
+            f"negative; got {float(losses.min()):g}. Return residuals, or use method='auto'."
+        )
+    return (2 * losses).sqrt()
+
+
+def _at_minimum(rank: int, n: int) -> Verdict:
+    if rank == n:
+        return Verdict(True, "Converged: the ensemble's mean is at a minimum.")
+    return Verdict(
+        False,
+        f"Stalled at the minimum over the ensemble's span, which has {rank} of {n} "
+        "directions. Use more members, or method='auto', to search them all.",
+    )

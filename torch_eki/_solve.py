@@ -1,0 +1,153 @@
+"""A whole fit in one call."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torch_eki._driver.checkpoint import Checkpoint, problem_identity
+from torch_eki._driver.engine import Engine
+from torch_eki._driver.groups import plain_spread
+from torch_eki._driver.history import Progress
+from torch_eki._driver.loop import Loop
+from torch_eki._driver.options import KEYWORDS, make_options, suggestion
+from torch_eki._driver.stopping import make_stopping
+from torch_eki._result import Result
+from torch_eki._terms.arrays import as_tensor, number
+from torch_eki._terms.bounds import make_bounds
+from torch_eki._terms.prior import describe, make_prior
+
+
+def solve(
+    forward: Callable[[Any], Any],
+    observations: Any,
+    x0: Any = None,
+    *,
+    t_end: float | None = None,
+    max_evaluations: int | None = None,
+    discrepancy: float | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    lr: float | None = None,
+    ensemble: Any = None,
+    spread: Any = None,
+    weight_decay: float = 0.0,
+    **options: Any,
+) -> Result:
+    """Fit ``forward(x)`` to ``observations`` by least squares, without derivatives.
+
+    Example::
+
+        result = solve(lambda p: p[0] * np.exp(-p[1] * t), y, [1.0, 1.0], noise_std=0.1)
+
+    Args:
+        forward: the model, from ``(n,)`` parameters to the shape of ``observations``.
+        observations: the data, with NaN for a missing datum.
+        x0: the start, which ``prior`` or ``ensemble`` can stand in for. If it (or else
+            ``ensemble``) is not a tensor, the model gets float64 NumPy arrays and the
+            result holds them.
+        t_end: the flow time to stop at. By default a flow runs until it converges, and
+            ``"stochastic"`` to time 1.
+        max_evaluations: the budget of model runs, which is never exceeded.
+        discrepancy: τ, to stop once the whitened residuals have an RMS of at most τ.
+        callback: called with each row of the history as attributes, along with ``x``,
+            ``ensemble`` and ``theta``. A true result stops the run there.
+        progress: show a progress bar, if standard error is a terminal.
+        checkpoint: a file that is kept up to date, and resumed if it exists.
+        lr: as for ``TEKIOptimizer``, but without it a flow picks its own steps.
+        ensemble: as for ``TEKIOptimizer``.
+        spread: the same.
+        weight_decay: the same.
+        **options: any other keyword of ``TEKIOptimizer`` that applies to ``forward``.
+
+    Raises:
+        EvaluationError: if too few runs succeed. Like ``KeyboardInterrupt``, it carries
+            the progress so far as its attribute ``result``.
+    """
+    _check_arguments(forward, options, callback)
+    template = ensemble if x0 is None else x0
+    numpy = template is not None and not isinstance(template, Tensor)
+    checked = make_options(
+        {"forward": forward, "observations": observations, **options}, numpy
+    )
+    lr = None if lr is None else number(lr, "lr", positive=True)
+    decay = number(weight_decay, "weight_decay")
+    if ensemble is not None:
+        ensemble = as_tensor(ensemble, "ensemble")
+    x = _first_point(x0, ensemble, checked.prior, checked.bounds)
+    x = x.to("cpu", torch.float64) if numpy else x
+    with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
+        groups = [{"params": [x], "spread": None, "weight_decay": decay}]
+        engine = Engine.begin(
+            checked, groups, spread, ensemble, from_prior=template is None
+        )
+        problem = engine.setup.problem((decay,))
+        stopping = make_stopping(engine, problem, max_evaluations, t_end, discrepancy)
+        file = None
+        if checkpoint is not None:
+            start = {"x0": None if x0 is None else x, "ensemble": ensemble}
+            identity = problem_identity(
+                engine.setup,
+                {**start, "spread": plain_spread(spread)},
+                weight_decay=decay,
+            )
+            file = Checkpoint(checkpoint, identity)
+        # With disable=None, tqdm is quiet unless it writes to a terminal.
+        with tqdm(
+            total=max_evaluations, unit=" runs", disable=None if progress else True
+        ) as bar:
+
+            def watch(state: Progress) -> Any:
+                if not bar.disable:
+                    time = f", time={state.time:.3g}" if state.time else ""
+                    bar.set_postfix_str(f"loss={state.loss:.6g}{time}", refresh=False)
+                    bar.update(state.evaluations - bar.n)
+                return callback is not None and callback(state)
+
+            loop = Loop(engine, lr, decay, stopping, file, watch)
+            del (
+                engine
+            )  # Or the first ensemble would stay in memory beside the later ones.
+            return loop.run()
+
+
+def _check_arguments(forward: Any, options: dict[str, Any], callback: Any) -> None:
+    for name in options.keys() - KEYWORDS:
+        known = KEYWORDS | set(solve.__kwdefaults__ or ())
+        raise TypeError(f"solve has no keyword {name!r}.{suggestion(name, known)}")
+    if not callable(forward):
+        raise TypeError(f"forward must be callable, got {type(forward).__name__}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, got {type(callback).__name__}.")
+
+
+def _first_point(x0: Any, ensemble: Tensor | None, prior: Any, bounds: Any) -> Tensor:
+    """``(n,)``, new: ``x0``, or else a stand-in from the ensemble or the prior."""
+    if x0 is not None:
+        x = as_tensor(x0, "x0")
+        if x.squeeze().ndim > 1 or not x.numel():
+            raise ValueError(
+                f"x0 must be a flat vector of parameters, got shape {tuple(x.shape)}. "
+                "Flatten it, or pass a row for each member as ensemble."
+            )
+        return x.flatten().clone()
+    if ensemble is not None:
+        if ensemble.ndim != 2 or not ensemble.numel():
+            raise ValueError(
+                "ensemble must have shape (J, n), a row for each member; got "
+                f"{tuple(ensemble.shape)}."
+            )
+        return ensemble[0].clone()
+    if prior is None:
+        raise ValueError("solve needs somewhere to start: pass x0, ensemble or prior.")
+    n, like = describe(prior)
+    like = like.detach().new_empty(n)
+    checked = make_prior(prior, like)
+    median = checked.to_natural(checked.gaussian.mean.clone()).to(like)
+    return (
+        median if bounds is None else make_bounds(bounds, like, like.dtype).clip(median)
+    )
