@@ -1,6 +1,58 @@
-"""The default method."""
+"""The default method, which picks one of two engines.
+
+``full`` linearises along every parameter, and is for fixed data and residuals.
+``subspace`` draws a few new directions at each step, and takes everything else.
+"""
+
+import torch
 
 from torch_eki._methods.auto import subspace
-from torch_eki._methods.protocol import Method
+from torch_eki._methods.auto.full.cloud import Layout
+from torch_eki._methods.auto.full.descent import Opening
+from torch_eki._methods.auto.full.model import natural_size
+from torch_eki._methods.auto.full.wide import WideStart
+from torch_eki._methods.auto.watch import LARGEST_JACOBIAN, BatchWatch
+from torch_eki._methods.protocol import Method, State
+from torch_eki._terms.problem import Problem, Start
 
-METHOD = Method(subspace.start, subspace.default_size)
+# Beyond this, the n×n algebra of a step takes seconds.
+_MOST_PARAMETERS = 1024
+# A closure with more parameters is likely to be a network in a training loop.
+_FEW_PARAMETERS = 63
+# Without a scale from the user, the members are shown at this share of our guess.
+_SHOWN = 0.1
+
+
+def _affordable(n: int, problem: Problem, size: int = 0) -> bool:
+    """Whether to linearise along every parameter, if the user asked for ``size``."""
+    if n > _MOST_PARAMETERS:
+        return False
+    if problem.outputs is None:
+        return n <= _FEW_PARAMETERS or size > n
+    return n * problem.outputs <= LARGEST_JACOBIAN or size > n
+
+
+def default_size(n: int, problem: Problem) -> int:
+    """The largest round that the engine needs."""
+    if _affordable(n, problem):
+        return natural_size(n)
+    return subspace.default_size(n, problem)
+
+
+def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
+    """The first state of the engine that suits the problem."""
+    centre = start.centre
+    if not _affordable(len(centre), problem, start.size):
+        return subspace.start(start, problem, generator)
+    layout = Layout.of(start, problem, generator)
+    if start.from_prior and start.ensemble is None and layout.given.any():
+        return WideStart.at(layout, centre, start.spread is not None)
+    guess = layout.guess(centre, problem)
+    widths = layout.given.where(~layout.given.isnan(), _SHOWN * guess)
+    state = Opening(layout, centre, widths, start.ensemble)
+    if problem.outputs is not None:
+        return state
+    return BatchWatch(state, start.size, start.spread, start.ensemble, start.sizes)
+
+
+METHOD = Method(start, default_size)

@@ -1,0 +1,1 @@
+"""The engine for fixed data and few parameters: it linearises along all of them."""
