@@ -7,6 +7,9 @@ from torch import Tensor
 
 Loss = Callable[[Tensor], Tensor]
 
+# In units of the outputs' size. A kink nearer than the last rung counts as that far.
+_LADDER = tuple(4.0**power for power in range(1, -7, -1))
+
 
 def quadratic(loss: Loss, base: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
     """Expand ``loss(base + w @ slopes)`` in w, by autograd through the loss alone.
@@ -33,6 +36,30 @@ def quadratic(loss: Loss, base: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]
     if bent is None:
         return gradient, gradient.new_zeros(len(slopes), len(slopes))
     return gradient, semidefinite(bent @ slopes.T)
+
+
+def kink_curvature(loss: Loss, base: Tensor, slopes: Tensor) -> Tensor:
+    """``(d, d)``: a stand-in for the curvature of a piecewise linear loss, such as L1.
+
+    Each output weighs the jump in its gradient over its distance from the kink, as in
+    iteratively reweighted least squares. A ladder of offsets finds that distance.
+    """
+    size = max(
+        float(base.abs().mean()), float(slopes.abs().max()) if len(slopes) else 0
+    )
+    # Any irregular pattern will do. Equal offsets would leave margins as they are.
+    pattern = torch.arange(len(base)).to(base).square().sin().sign()
+    pattern[0] = 1
+    weights = torch.zeros_like(base)
+    with torch.inference_mode(False), torch.enable_grad():
+        for offset in (size * rung for rung in _LADDER if size > 0):
+            ahead, behind = (
+                _gradient(loss, (base + side * pattern).requires_grad_()).detach()
+                for side in (offset, -offset)
+            )
+            jump = (ahead - behind).abs().nan_to_num(0.0, 0.0)
+            weights = weights.maximum(jump / (2 * offset))
+    return (slopes * weights) @ slopes.T
 
 
 def semidefinite(matrix: Tensor) -> Tensor:

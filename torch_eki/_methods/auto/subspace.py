@@ -6,29 +6,29 @@ update of the centre in their span, and tries it on the same data before accepti
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torch_eki._evaluation.runs import Runs
 from torch_eki._math.random import normal
-from torch_eki._methods.auto.sketch.directions import Directions, Site, draw
+from torch_eki._methods.auto.sketch.directions import draw
 from torch_eki._methods.auto.sketch.frame import SketchFrame
 from torch_eki._methods.auto.sketch.pace import SketchPace
-from torch_eki._methods.auto.sketch.progress import SketchProgress, at_minimum
-from torch_eki._methods.auto.sketch.search import Search
-from torch_eki._methods.auto.sketch.survey import from_losses, from_outputs
-from torch_eki._methods.auto.sketch.width import FRACTIONS, SketchWidth
+from torch_eki._methods.auto.sketch.progress import SketchProgress
+from torch_eki._methods.auto.sketch.scalar import SketchSecant, from_losses
+from torch_eki._methods.auto.sketch.search import Outcome, Search
+from torch_eki._methods.auto.sketch.site import Site
+from torch_eki._methods.auto.sketch.survey import Look, Survey, from_outputs
+from torch_eki._methods.auto.sketch.width import SketchWidth
 from torch_eki._methods.protocol import Report, State, Task, Verdict
 from torch_eki._terms.problem import Problem, Start
 
+# For the same number of runs, networks train no better with more members, and the
+# arithmetic for each run grows with their number.
 _SIZE = 64
-_FIRST_WIDTH, _WIDEST = 0.05, 0.3
-_FIRST_RADIUS = 0.3
-_STRIDE = 0.35
-_REMEMBERED = 4
+_FIRST_RADIUS = 0.3  # For each parameter, in the frame's units.
+_REMEMBERED = 4  # Steps that stay among the directions while the data are fixed.
 
 
 def default_size(n: int, problem: Problem) -> int:
@@ -39,36 +39,44 @@ def default_size(n: int, problem: Problem) -> int:
 def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
     """The first state."""
     frame = SketchFrame.of(start, problem)
-    given = any(
-        x is not None for x in (start.spread, start.ensemble, problem.penalty.prior)
-    )
     return Subspace(
         centre=start.centre,
         size=start.size,
         seed=int(torch.randint(2**31, (), generator=generator)),
         frame=frame,
-        width=SketchWidth(1.0, 1.0) if given else SketchWidth(_FIRST_WIDTH, _WIDEST),
+        variance=float(frame.deviations(problem).double().square().sum()),
+        width=SketchWidth.first(frame.given),
         radius=_FIRST_RADIUS * len(start.centre) ** 0.5,
         remembered=start.centre.new_zeros(0, len(start.centre)),
-        pace=SketchPace(),
         progress=SketchProgress(agreement=None if problem.outputs is None else 1.0),
-        variance=float(frame.deviations(problem).double().square().sum()),
         ensemble=start.ensemble,
     )
 
 
 @dataclass(frozen=True)
 class Subspace(State):
+    """The centre, and what has been learnt about the problem. Members are not stored.
+
+    Attributes:
+        size: J.
+        seed: of the cloud that ``members`` shows.
+        variance: the sum of the frame's squared deviations.
+        radius: of the trust region, in the frame's units.
+        remembered: ``(k, n)``, the last steps on fixed data, the newest first.
+        ensemble: the user's, until the first step.
+    """
+
     centre: Tensor
     size: int
     seed: int
     frame: SketchFrame
+    variance: float
     width: SketchWidth
     radius: float
     remembered: Tensor
-    pace: SketchPace
     progress: SketchProgress
-    variance: float
+    pace: SketchPace = SketchPace()  # noqa: RUF009
+    secant: SketchSecant | None = None
     ensemble: Tensor | None = None
 
     def estimate(self) -> Tensor:
@@ -80,7 +88,7 @@ class Subspace(State):
         generator = torch.Generator().manual_seed(self.seed)
         rows = normal((self.size, len(self.centre)), self.centre, generator)
         rows.sub_(rows.mean(0))
-        rows.mul_(self.width.value * self.size**0.5 / rows.norm(dim=0).clamp_min(1e-30))
+        rows.mul_(self.width.value * self.size**0.5 / rows.norm(dim=0).clamp_min(1e-20))
         rows = self.frame.colour_(rows, problem).add_(self.centre)
         return rows if problem.bounds is None else problem.bounds.clip_(rows)
 
@@ -95,67 +103,69 @@ class Subspace(State):
         return self.progress.loss
 
     def advance(self, task: Task) -> tuple[State, Report]:
-        site = Site(task, self.frame, self.centre)
-        problem = task.problem
-        remembered = self.remembered
-        directions = draw(site, self.size - 1, self.width.value, remembered)
-        points = self.centre.new_empty(len(directions.rows) + 1, len(self.centre))
-        points[0] = self.centre
-        torch.add(directions.rows, self.centre, out=points[1:])
-        runs = task.run(points, need=1)
-        del points
-        misfit = runs.misfit(0)
-        loss = misfit + (
-            problem.penalty.value(self.centre) if problem.penalty.active else 0
-        )
-        progress = self.progress.begun(loss, runs.precision)
-        steady = progress.steady
-        if runs.kind == "scalar":
-            stride = site.length(remembered[0]) if len(remembered) else 0.0
-            survey = from_losses(site, directions, runs, remembered, stride)
+        site = Site.of(task, self.frame, self.centre)
+        directions = draw(site, self.size - 1, self.width.value, self.remembered)
+        look = Look.of(site, directions)
+        if look.refuge is not None:
+            state = self.moved_to(look.refuge, task.problem)
+            return state, Report(look.loss)
+        state = replace(self, progress=self.progress.begun(look), ensemble=None)
+        if len(look.slopes):
+            state = state._stepped(look)
         else:
-            survey = from_outputs(site, directions, runs)
-        response = (runs.values[1:] - runs.values[0]).norm(dim=1).where(runs.ok[1:], 0)
-        strongest = int(response.argmax())
-        extra = torch.stack(
-            [self.centre + t * directions.rows[strongest] for t in FRACTIONS]
-        )
-        curvature, radius = survey.curvature, self.radius
-        reach = max(len(self.centre) ** 0.5, site.length(self.centre))
-        if not steady:
-            curvature = curvature + self.pace.damping * self.pace.restraint(survey)
-            if not directions.complete:
-                radius = min(
-                    radius, max(_STRIDE * len(self.centre) ** 0.5, 0.05 * reach)
-                )
-        outcome = Search(
-            site, survey, curvature, misfit, loss, 2 * self.width.noise
-        ).run(radius, extra)
-        if response[strongest] > 0:
-            width = self.width.checked(
-                runs.values[0], runs.values[1 + strongest], outcome.checks, misfit
-            )
-        else:
-            width = self.width.scaled(4)
-        step = outcome.centre - self.centre
-        pace = self.pace
-        if not steady:
-            pace = pace.after(site, survey, outcome.x, loss, site.length(step))
-            remembered = remembered[:0]
-        elif outcome.centre is not self.centre:
-            remembered = torch.cat([step[None], remembered[: _REMEMBERED - 1]])
-        settled = steady and at_minimum(site, survey, loss, runs.precision, reach)
-        progress = progress.ended(loss, outcome.loss, survey.gain(outcome.x), settled)
-        state = replace(
-            self,
+            progress = state.progress.blocked(look)
+            state = replace(state, progress=progress, width=self.width.scaled(0.1))
+        return state, Report(look.loss, verdict=state._verdict(look))
+
+    def _stepped(self, look: Look) -> Subspace:
+        # The slopes hold as far out as the members stand, if anywhere.
+        radius = max(self.radius, float(look.directions.lengths.mean()))
+        survey, secant = self._survey(look, radius)
+        curvature = survey.curvature
+        if not self.progress.steady:
+            curvature, radius = self.pace.restrain(look, survey, radius)
+        search = Search(look, survey, curvature, slack=2 * self.width.noise)
+        outcome = search.run(radius, extra=self.width.checkpoints(look))
+        return replace(
+            self._learnt(look, survey, outcome),
             centre=outcome.centre,
-            width=width,
-            radius=max(outcome.radius, 1e-12),
-            remembered=remembered,
-            pace=pace,
-            progress=progress,
-            ensemble=None,
+            radius=outcome.radius,
+            width=self.width.after(look, outcome.first_round),
+            progress=self.progress.ended(look, survey, outcome),
+            secant=secant,
         )
-        return state, Report(
-            loss, verdict=progress.verdict(1 if directions.complete else 3)
-        )
+
+    def _survey(self, look: Look, radius: float) -> tuple[Survey, SketchSecant | None]:
+        if look.runs.kind != "scalar":
+            return from_outputs(look), None
+        secant = self.secant if self.progress.steady else None
+        return from_losses(look, self.remembered, secant, radius)
+
+    def _learnt(self, look: Look, survey: Survey, outcome: Outcome) -> Subspace:
+        """Old steps speed up a descent on fixed data. On batches they add only noise."""
+        if not self.progress.steady:
+            pace = self.pace.after(look, survey, outcome)
+            return replace(self, pace=pace, remembered=self.remembered[:0].clone())
+        if not outcome.length:
+            return self
+        steps = [
+            (outcome.centre - self.centre)[None],
+            self.remembered[: _REMEMBERED - 1],
+        ]
+        return replace(self, remembered=torch.cat(steps))
+
+    def _verdict(self, look: Look) -> Verdict | None:
+        if not look.site.count:
+            return Verdict(
+                False, "Stalled: spread, lr or bounds hold every parameter still."
+            )
+        if look.flat and self.width.exhausted:
+            return Verdict(
+                False,
+                "Stalled: the model ignores its parameters, however far they are moved. "
+                "Check that it uses the values that it is given.",
+            )
+        if self.progress.steady:
+            return self.progress.verdict(look)
+        # A closure may bring new data at any step.
+        return None if look.site.problem.outputs is None else self.pace.verdict()

@@ -12,11 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_eki._methods.auto.sketch.frame import SketchFrame
-from torch_eki._methods.protocol import Task
-from torch_eki._terms.problem import Problem
-
-_INDEPENDENT = 1e-6  # The least squared sine between a direction and those before it.
+from torch_eki._methods.auto.sketch.site import Site
 
 
 @dataclass(frozen=True)
@@ -36,6 +32,10 @@ class Directions:
     limits: Tensor | None = None
     complete: bool = False
 
+    def signs(self) -> Tensor:
+        """``(d,)``: which way each row points, if they are complete."""
+        return torch.where(self.rows.sum(1) < 0, -1.0, 1.0).to(self.lengths)
+
     def select(self, chosen: Tensor) -> Directions:
         """Those that a ``(d,)`` mask marks."""
         if chosen.all():
@@ -44,89 +44,29 @@ class Directions:
         return Directions(self.rows[chosen], self.lengths[chosen], limits)
 
 
-@dataclass(frozen=True)
-class Site:
-    """Where a step begins, and what it may use."""
-
-    task: Task
-    frame: SketchFrame
-    centre: Tensor
-
-    @property
-    def problem(self) -> Problem:
-        return self.task.problem
-
-    def movable(self) -> Tensor:
-        """``(n,)``: the parameters that neither a zero spread nor a zero lr holds."""
-        movable = self.frame.scale > 0
-        return movable if self.task.rates is None else movable & (self.task.rates > 0)
-
-    def pinned(self) -> Tensor | None:
-        """``(n,)``: the parameters that lie on a bound."""
-        if (bounds := self.problem.bounds) is None:
-            return None
-        return (self.centre <= bounds.low) | (self.centre >= bounds.high)
-
-    def realise_(self, rows: Tensor) -> Tensor:
-        """Change offsets, in place, to what is left after rounding and clipping."""
-        rows.add_(self.centre)
-        if self.problem.bounds is not None:
-            self.problem.bounds.clip_(rows)
-        return rows.sub_(self.centre)
-
-    def length(self, offset: Tensor) -> float:
-        """The length of one ``(n,)`` offset in the frame's units."""
-        return float(self.frame.whiten(offset[None], self.problem).norm())
-
-    def orthonormal(self, rows: Tensor) -> Tensor:
-        """A basis of a few offsets, in order, without those that add nothing."""
-        z = self.frame.whiten(rows, self.problem)
-        size = z.abs().amax(1, keepdim=True).clamp_min(torch.finfo(z.dtype).tiny)
-        z = (z / size).double()
-        gram = z @ z.T
-        taken = [i for i, square in enumerate(gram.diagonal().tolist()) if square > 0]
-        while True:
-            part = gram[taken][:, taken]
-            root, failed = torch.linalg.cholesky_ex(part)
-            weak = root.diagonal().square() <= _INDEPENDENT * part.diagonal()
-            if failed:
-                weak[int(failed) - 1] = True
-            if not weak.any():
-                mix = torch.linalg.inv(root) / size[taken, 0]
-                return mix.to(rows) @ rows[taken]
-            del taken[int(weak.nonzero()[0])]
-
-
 def draw(site: Site, count: int, width: float, remembered: Tensor) -> Directions:
     """At most ``count`` directions, in which an entry moves by about ``width`` units."""
-    movable, pinned = site.movable(), site.pinned()
-    entries = movable.nonzero()[:, 0]
-    complete = len(entries) <= count and not site.frame.coloured
-    inner = movable if pinned is None else movable & ~pinned
+    complete = site.count <= count and not site.frame.coloured
+    usual = width * (site.count / count) ** 0.5  # The length of a block's direction.
     old = remembered[: 0 if complete else count // 2]
     if len(old):
-        old = site.orthonormal(old * inner) * (width * (len(entries) / count) ** 0.5)
-    new = min(count - len(old), len(entries))
-    rows = site.centre.new_zeros(len(old) + new, len(movable))
-    rows[: len(old)] = old
-    lengths = rows.new_full(
-        (len(rows),), width * (len(entries) / count) ** 0.5
-    ).double()
+        old = site.orthonormal(old * site.inner).mul_(usual)
+    free = site.movable if complete else site.inner
+    entries, stuck = free.nonzero()[:, 0], (site.movable ^ free).nonzero()[:, 0]
+    releases = _share(len(stuck), site.count, count - len(old), site.task.generator)
+    blocks = min(count - len(old) - releases, len(entries))
 
-    stuck = entries[:0] if complete or pinned is None else entries[pinned[entries]]
-    outer = _share(len(stuck), len(entries), new, site.task.generator)
-    if len(stuck) and not site.frame.coloured:
-        entries = entries[inner[entries]]
-    elif site.frame.coloured:  # Standard coordinates are not tied to parameters.
-        entries = torch.arange(len(movable), device=movable.device)
-    blocks = slice(len(old), min(len(rows) - outer, len(old) + len(entries)))
-    lengths[blocks] = _fill_blocks(site, rows[blocks], entries, width, complete)
-    if site.frame.coloured:
-        rows[blocks] *= inner
-    rest = slice(blocks.stop, blocks.stop + outer)
-    lengths[rest] = _fill_releases(site, rows[rest], stuck, width)
-    rows, lengths = site.realise_(rows[: rest.stop]), lengths[: rest.stop]
-    return Directions(rows, lengths, _limits(site, rows, rest.start), complete)
+    rows = site.centre.new_zeros(len(old) + blocks + releases, len(site.centre))
+    kept, block_rows, release_rows = rows.split([len(old), blocks, releases])
+    kept.copy_(old)
+    lengths = rows.new_full((len(old),), usual, dtype=torch.float64)
+    if blocks:
+        new = _fill_blocks(site, block_rows, entries, width, complete)
+        lengths = torch.cat([lengths, new])
+    if releases:
+        lengths = torch.cat([lengths, _fill_releases(site, release_rows, stuck, width)])
+    site.realise_(rows)
+    return Directions(rows, lengths, _limits(site, rows, releases), complete)
 
 
 def _share(stuck: int, total: int, count: int, generator: torch.Generator) -> int:
@@ -142,9 +82,9 @@ def _fill_blocks(
     site: Site, rows: Tensor, entries: Tensor, width: float, complete: bool
 ) -> Tensor:
     """Share the entries among the rows, with random signs. Returns the rows' lengths."""
+    if site.frame.coloured:  # Standard coordinates are not tied to parameters.
+        entries = torch.arange(len(site.centre), device=rows.device)
     count, total = len(rows), len(entries)
-    if not count:
-        return rows.new_zeros(0)
     generator = site.task.generator
     signs = torch.randint(2, (total,), generator=generator, dtype=rows.dtype)
     signs = signs.to(rows.device).mul_(2 * width).sub_(width)
@@ -152,7 +92,7 @@ def _fill_blocks(
     owner = (torch.arange(total, device=rows.device) * count // total).roll(shift)
     if site.frame.coloured:
         rows[owner, entries] = signs
-        site.frame.colour_(rows, site.problem)
+        site.frame.colour_(rows, site.problem).mul_(site.inner)
     else:
         rows[owner, entries] = _inwards(
             site, entries, signs * site.frame.scale[entries]
@@ -167,8 +107,6 @@ def _fill_releases(site: Site, rows: Tensor, stuck: Tensor, width: float) -> Ten
     the few that are wrongly held, so the size of a group is drawn on a log scale.
     """
     count = len(rows)
-    if not count:
-        return rows.new_zeros(0)
     generator = site.task.generator
     power = 2 * float(torch.rand((), generator=generator)) - 1
     size = max(1, int((len(stuck) // count) ** power))
@@ -193,12 +131,12 @@ def _inwards(site: Site, entries: Tensor, offsets: Tensor) -> Tensor:
 
 def _limits(site: Site, rows: Tensor, releases: int) -> Tensor | None:
     """Exact for a row with one entry. Steps along wider ones are clipped afterwards."""
-    if (bounds := site.problem.bounds) is None:
+    if (bounds := site.problem.bounds) is None or not len(rows):
         return None
     entry = torch.stack([row.abs().argmax() for row in rows])
     single = torch.stack([row.count_nonzero() for row in rows]) == 1
     room = torch.stack([bounds.low[entry], bounds.high[entry]]) - site.centre[entry]
     exact = (room.double() / rows.gather(1, entry[:, None])[:, 0]).sort(0).values
     limits = torch.where(single, exact, exact.new_tensor([[-torch.inf], [torch.inf]]))
-    limits[0, releases:] = 0
+    limits[0, len(rows) - releases :] = 0
     return limits

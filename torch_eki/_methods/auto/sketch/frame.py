@@ -25,10 +25,12 @@ class SketchFrame(State):
     Attributes:
         scale: ``(n,)``. Zero holds a parameter still.
         coloured: whether L is the root of a correlated prior, rather than the identity.
+        given: whether the user stated a spread, an ensemble or a prior.
     """
 
     scale: Tensor
     coloured: bool
+    given: bool
 
     @classmethod
     def of(cls, start: Start, problem: Problem) -> SketchFrame:
@@ -46,11 +48,12 @@ class SketchFrame(State):
             scale = torch.where(start.spread.isnan(), scale, start.spread.to(scale))
         if problem.bounds is not None:
             scale = scale * (problem.bounds.high > problem.bounds.low)
+        given = any(x is not None for x in (prior, start.spread, start.ensemble))
         # With a direction for each parameter, correlations come out of the curvature.
         complete = int(scale.count_nonzero()) < start.size
         if prior is None or isinstance(prior, DiagonalGaussian) or complete:
-            return cls(scale, coloured=False)
-        return cls(scale / prior.std.to(scale), coloured=True)
+            return cls(scale, coloured=False, given=given)
+        return cls(scale / prior.std.to(scale), coloured=True, given=given)
 
     def colour_(self, rows: Tensor, problem: Problem) -> Tensor:
         """Turn ``(m, n)`` standard coordinates into offsets, in place."""
@@ -64,16 +67,6 @@ class SketchFrame(State):
         rows = (rows / self.scale).nan_to_num_(0.0, 0.0, 0.0)
         prior = self._prior(problem)
         return rows if prior is None else prior.whiten(rows)
-
-    def descent(self, gradient: Tensor, problem: Problem) -> Tensor:
-        """``(1, n)``: the direction of steepest descent, in these units."""
-        pull = -gradient * self.scale
-        if (prior := self._prior(problem)) is None:
-            return (pull * self.scale)[None]
-        with torch.inference_mode(False), torch.enable_grad():
-            z = torch.zeros_like(pull)[None].requires_grad_()  # Autograd applies Lᵀ.
-            (rows,) = torch.autograd.grad(prior.colour(z), z, pull[None].clone())
-        return self.colour_(rows.clone(), problem)
 
     def deviations(self, problem: Problem) -> Tensor:
         """``(n,)``: each parameter's deviation when z is standard normal."""

@@ -2,86 +2,110 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
-from torch_eki._methods.auto.sketch.directions import Site
-from torch_eki._methods.auto.sketch.survey import Survey
+from torch_eki._methods.auto.sketch.search import Outcome
+from torch_eki._methods.auto.sketch.survey import Look, Survey
 from torch_eki._methods.auto.sketch.trust import trust_step
 from torch_eki._methods.protocol import State, Verdict
 
-_NEGLIGIBLE = 0.1  # Of a step's gain: a change in the data that is too small to matter.
-_PATIENCE = 3
-_TOLERANCE = 1e-9  # Of Φ: what may be left to gain at convergence.
+# Of a step's gain, the change in Φ between steps that is too small to matter. The first
+# comparison stands alone, and so has to be closer.
+_NEGLIGIBLE, _FIRST_NEGLIGIBLE = 0.1, 1e-3
+# Of Φ, what may be left to gain at convergence: while steps still succeed, and once they
+# do not, when errors in the slopes promise more than there is.
+_TOLERANCE, _LOOSE_TOLERANCE = 1e-10, 1e-4
+_COARSEST = 1e-6  # Half precision would excuse anything as round-off.
+_SETTLED, _STUCK = (
+    3,
+    25,
+)  # Steps in a row before a verdict, if each sees every parameter.
 
 
 @dataclass(frozen=True)
 class SketchProgress(State):
-    """Attributes:
-    loss: Φ at the centre, on the last step's data. None if it is not known.
-    gain: what the last step promised.
-    agreement: the recent share of steps that began at the loss where the last ended.
-        None until there has been a second step.
-    settled: steps in a row whose survey saw nothing left to gain.
-    stuck: steps in a row that gained nothing.
+    """What the last steps achieved.
+
+    Attributes:
+        loss: Φ at the centre, on the last step's data. None if it is not known.
+        promise: the gain that the last step expected.
+        agreement: the recent share of steps that began at the Φ where the last ended.
+            None until there has been a second step.
+        settled: steps in a row whose survey saw nothing left to gain.
+        stuck: steps in a row that gained nothing.
     """
 
     loss: float | None = None
-    gain: float = 0.0
+    promise: float = 0.0
     agreement: float | None = None
     settled: int = 0
     stuck: int = 0
 
     @property
     def steady(self) -> bool:
-        """Whether the data can be taken as fixed."""
+        """Whether the data can be taken as fixed, and the model as free of noise."""
         return self.agreement is not None and self.agreement > 0.9
 
-    def begun(self, loss: float, precision: float) -> SketchProgress:
+    def begun(self, look: Look) -> SketchProgress:
         """On seeing Φ at the centre again, at the start of a step."""
         if self.loss is None:
             return self
-        surprise = abs(loss - self.loss) - min(8 * precision, 1e-6) * abs(loss)
+        surprise = abs(look.loss - self.loss) - 8 * _precision(look) * abs(look.loss)
         if self.agreement is None:
-            return replace(self, agreement=float(surprise <= 1e-3 * self.gain))
-        agrees = surprise <= _NEGLIGIBLE * self.gain
+            agrees = surprise <= _FIRST_NEGLIGIBLE * self.promise
+            return replace(self, agreement=float(agrees))
+        agrees = surprise <= _NEGLIGIBLE * self.promise
         return replace(self, agreement=self.agreement + (agrees - self.agreement) / 4)
 
-    def ended(
-        self, before: float, after: float, gain: float, settled: bool
-    ) -> SketchProgress:
-        """After a step from Φ = ``before`` that promised ``gain``."""
-        stuck = self.steady and before - after <= _TOLERANCE * abs(before) / 100
-        return SketchProgress(
-            after,
-            gain,
-            self.agreement,
-            (self.settled + 1) * settled,
-            (self.stuck + 1) * stuck,
-        )
+    def ended(self, look: Look, survey: Survey, outcome: Outcome) -> SketchProgress:
+        """After a search."""
+        if not self.steady:
+            return SketchProgress(outcome.loss, outcome.promise, self.agreement)
+        least = max(_TOLERANCE / _sweep(look), _precision(look))
+        stuck = look.loss - outcome.loss <= least * abs(look.loss)
+        settled = _at_minimum(look, survey, stuck)
+        counts = (self.settled + 1) * settled, (self.stuck + 1) * stuck
+        return SketchProgress(outcome.loss, outcome.promise, self.agreement, *counts)
 
-    def verdict(self, patience: int) -> Verdict | None:
-        """``patience`` is the number of steps that it takes to look everywhere."""
-        if self.settled >= _PATIENCE * patience:
+    def blocked(self, look: Look) -> SketchProgress:
+        """After a step in which only the centre could be run."""
+        return replace(self, loss=look.loss, settled=0, stuck=self.stuck + 1)
+
+    def verdict(self, look: Look) -> Verdict | None:
+        """Why further steps on these data would not help, if so."""
+        patience = 1 if look.directions.complete else 3
+        if self.settled >= _SETTLED * patience:
             return Verdict(True, "Converged: no direction lowers the loss any further.")
-        if self.stuck >= 8 * _PATIENCE * patience:
+        if self.stuck >= _STUCK * patience:
             return Verdict(
                 False,
-                "Stalled: steps no longer lower the loss, although its slopes suggest that "
-                "they should. The model may have kinks or steps here, or fail nearby.",
+                "Stalled: steps no longer lower the loss, but this is not a smooth "
+                "minimum. The model may have kinks or jumps here, or fail nearby.",
             )
         return None
 
 
-def at_minimum(
-    site: Site, survey: Survey, loss: float, precision: float, reach: float
-) -> bool:
-    """Whether even a step as long as ``reach`` would change nothing of note."""
-    if not len(survey.gradient):
+def _precision(look: Look) -> float:
+    return min(look.runs.precision, _COARSEST)
+
+
+def _sweep(look: Look) -> float:
+    """A few directions of many see only one part in this of what is left to gain."""
+    return max(look.site.count / len(look.slopes), 1)
+
+
+def _at_minimum(look: Look, survey: Survey, stuck: bool) -> bool:
+    """Whether even a step as long as the parameters themselves would change nothing."""
+    if look.runs.kind == "residuals" and not look.loss:
         return True
-    x = trust_step(survey.gradient, survey.curvature, reach, survey.limits())[0]
-    # A few directions of many see only their share of what is left.
-    sweep = max(int(site.movable().sum()) / len(x), 1)
-    precision = min(precision, 1e-6)
-    if survey.gain(x) <= max(_TOLERANCE / sweep, 2 * precision) * abs(loss):
+    if look.flat or not look.runs.ok.all():
+        return False
+    site = look.site
+    reach = max(site.length(site.centre), math.sqrt(site.count))
+    x = trust_step(survey.gradient, survey.curvature, reach, survey.limits())
+    tolerance = _LOOSE_TOLERANCE if stuck else _TOLERANCE
+    if survey.gain(x) * _sweep(look) <= tolerance * abs(look.loss):
         return True
-    return float(x.norm()) <= 4 * precision * max(site.length(site.centre), 1e-3)
+    # An exact fit: all of Φ is left to gain, but only by changes below round-off.
+    return stuck and float(x.norm()) <= 100 * _precision(look) * reach

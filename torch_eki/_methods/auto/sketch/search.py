@@ -8,76 +8,91 @@ import torch
 from torch import Tensor
 
 from torch_eki._evaluation.runs import Runs
-from torch_eki._methods.auto.sketch.directions import Site
-from torch_eki._methods.auto.sketch.survey import Survey
+from torch_eki._methods.auto.sketch.survey import Look, Survey
 from torch_eki._methods.auto.sketch.trust import trust_step
 
-_ATTEMPTS = 4  # A trial costs one run, and a survey J: do not waste the survey.
+_ATTEMPTS = 4  # A trial costs one run and a survey J, so do not waste the survey.
 _POOR, _GOOD = 0.25, 0.7  # Of the promised gain.
 _OVERSHOOT = 0.95  # Of a target misfit, so that a step which aims at it gets there.
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Attributes:
-    centre: the new one, or the old if no step was accepted.
-    loss: Φ there.
-    x: the last step that was tried, in the survey's coordinates and before ``lr``.
-    radius: for the next step.
-    checks: the first round, which begins with the extra points.
+    """The end of a search.
+
+    Attributes:
+        centre: the new one, or the old if no step was accepted.
+        loss: Φ there.
+        length: how far the centre has moved, in the frame's units.
+        x: the last step that was tried, in the survey's coordinates and before ``lr``.
+        promise: the gain that the survey expected of it.
+        values: ``(K,)``, what its run gave.
+        radius: for the next step.
+        first_round: the runs that begin with the extra points.
     """
 
     centre: Tensor
     loss: float
+    length: float
     x: Tensor
+    promise: float
+    values: Tensor
     radius: float
-    checks: Runs
+    first_round: Runs
 
 
 @dataclass(frozen=True)
 class Search:
-    """Attributes:
-    curvature: the survey's, with any damping.
-    misfit, loss: at the centre, without and with the penalty.
-    slack: a rise in Φ that noise would explain.
+    """A trust-region search in the survey's span.
+
+    Attributes:
+        curvature: the survey's, with any damping.
+        slack: a rise in Φ that noise would explain.
     """
 
-    site: Site
+    look: Look
     survey: Survey
     curvature: Tensor
-    misfit: float
-    loss: float
     slack: float
 
     def run(self, radius: float, extra: Tensor) -> Outcome:
         """The ``(m, n)`` extra points join the first round."""
-        first = None
+        site, before, rounds = self.look.site, self.look.loss, []
+        centre, loss = site.centre, before
         for _ in range(_ATTEMPTS):
             x = self._step(radius)
-            points = self._destinations(x)
-            runs = self.site.task.run(torch.cat([extra, points]))
-            first = first or runs
-            losses = [self._loss(runs, len(extra) + i, p) for i, p in enumerate(points)]
-            extra = extra[:0]
-            promise, length = self.survey.gain(x), float(x.norm())
-            gain = self.loss - losses[0] + self.slack
-            accepted = losses[-1] <= self.loss + self.slack
-            if not accepted or gain < _POOR * promise:
-                radius = (length or radius) * (0.5 if accepted else 0.3)
-            elif gain - 2 * self.slack > _GOOD * promise or promise < self.slack:
-                radius = max(radius, 2.5 * length)
-            if accepted:
-                return Outcome(points[-1].clone(), losses[-1], x, radius, first)
+            points, promise = self._destinations(x), self.survey.gain(x)
+            rounds.append(runs := site.task.run(torch.cat([extra, points])))
+            rows = enumerate(points, len(extra))
+            losses = [runs.misfit(row) + site.penalty(point) for row, point in rows]
+            values, extra = runs.values[len(extra)], extra[:0]
+            if losses[-1] < before + self.slack:
+                centre, loss = points[-1].clone(), losses[-1]
+                radius = self._resized(radius, x, before - losses[0], promise)
+                break
             if not promise > 0:
                 break
-        assert first is not None
-        return Outcome(self.site.centre, self.loss, x, radius, first)
+            radius = 0.3 * float(x.norm())
+        length = site.length(centre - site.centre)
+        return Outcome(centre, loss, length, x, promise, values, radius, rounds[0])
+
+    def _resized(self, radius: float, x: Tensor, gain: float, promise: float) -> float:
+        length = float(x.norm())
+        if gain + self.slack < _POOR * promise:
+            return length / 2
+        if gain - self.slack > _GOOD * promise or promise < self.slack:
+            return max(radius, 2.5 * length)
+        return radius
 
     def _step(self, radius: float) -> Tensor:
-        survey, target = self.survey, self.site.task.target
-        x = trust_step(survey.gradient, self.curvature, radius, survey.limits())[0]
-        wanted = self.misfit - _OVERSHOOT * target
-        if 0 < target < self.misfit and (gain := survey.gain(x)) > wanted:
+        survey, misfit, target = (
+            self.survey,
+            self.look.misfit,
+            self.look.site.task.target,
+        )
+        x = trust_step(survey.gradient, self.curvature, radius, survey.limits())
+        wanted = misfit - _OVERSHOOT * target
+        if 0 < target < misfit and (gain := survey.gain(x)) > wanted:
             # The first t at which t·slope − t²·(slope − gain) reaches what is wanted.
             slope = -float(survey.gradient @ x)
             root = max(slope**2 - 4 * (slope - gain) * wanted, 0.0) ** 0.5
@@ -85,8 +100,8 @@ class Search:
         return x
 
     def _destinations(self, x: Tensor) -> Tensor:
-        """The full step, which judges the model, and then the step as ``lr`` scales it."""
-        site, task = self.site, self.site.task
+        """The full step, which judges the survey, and then the step as ``lr`` scales it."""
+        site, task = self.look.site, self.look.site.task
         offsets = self.survey.offset(x)[None]
         if task.lr != 1 or task.rates is not None:
             rates = 1.0 if task.rates is None else task.rates.to(offsets)
@@ -98,7 +113,3 @@ class Search:
         reach = 8 * torch.finfo(points.dtype).eps * offsets.abs()
         points = torch.where(points - bounds.low <= reach, bounds.low, points)
         return torch.where(bounds.high - points <= reach, bounds.high, points)
-
-    def _loss(self, runs: Runs, row: int, point: Tensor) -> float:
-        penalty = self.site.problem.penalty
-        return runs.misfit(row) + (penalty.value(point) if penalty.active else 0.0)

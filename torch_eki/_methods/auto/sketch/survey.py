@@ -3,16 +3,65 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torch_eki._evaluation.runs import Runs
-from torch_eki._math.losses import quadratic, semidefinite
-from torch_eki._methods.auto.sketch.directions import Directions, Site
+from torch_eki._math.losses import kink_curvature, quadratic
+from torch_eki._methods.auto.sketch.directions import Directions
+from torch_eki._methods.auto.sketch.site import Site
 
-# With a scalar loss, a full quadratic in d directions takes d(d + 3)/2 runs.
-_MOST_FITTED = 6
+
+@dataclass(frozen=True)
+class Look:
+    """The first round of a step: the centre, and the end of each direction.
+
+    Attributes:
+        directions: those whose runs succeeded.
+        slopes: ``(d, K)``, how the values change along them.
+        misfit, loss: at the centre, without and with the penalty.
+        refuge: if the centre's own run failed, the best member, for which they then stand.
+    """
+
+    site: Site
+    runs: Runs
+    directions: Directions
+    slopes: Tensor
+    misfit: float
+    loss: float
+    refuge: Tensor | None = None
+
+    @classmethod
+    def of(cls, site: Site, directions: Directions) -> Look:
+        """Run the round."""
+        runs = site.task.run(_points(site.centre, directions.rows), need=1)
+        slopes, misfit, refuge = runs.values[1:] - runs.values[0], runs.misfit(0), None
+        if misfit == torch.inf:
+            misfit, best = min((runs.misfit(i), i) for i in range(len(runs.ok)))
+            refuge = site.centre + directions.rows[best - 1] if best else site.centre
+            if (bounds := site.problem.bounds) is not None:
+                refuge = bounds.clip(refuge)
+        if not runs.ok.all():
+            directions, slopes = directions.select(runs.ok[1:]), slopes[runs.ok[1:]]
+        loss = misfit + site.penalty(site.centre if refuge is None else refuge)
+        return cls(site, runs, directions, slopes, misfit, loss, refuge)
+
+    @property
+    def base(self) -> Tensor:
+        """``(K,)``: the values at the centre."""
+        return self.runs.values[0]
+
+    @cached_property
+    def strongest(self) -> int:
+        """The direction to which the values respond most."""
+        return int(torch.linalg.vector_norm(self.slopes, dim=1).argmax())
+
+    @cached_property
+    def flat(self) -> bool:
+        """Whether every member gave just what the centre did."""
+        return len(self.slopes) > 0 and not self.slopes[self.strongest].any()
 
 
 @dataclass(frozen=True)
@@ -20,7 +69,6 @@ class Survey:
     """Φ near the centre, in coordinates x for which each direction has length 1.
 
     Attributes:
-        directions: those whose runs succeeded.
         gradient: ``(d,)``.
         curvature: ``(d, d)``, positive semidefinite.
     """
@@ -59,89 +107,31 @@ class Survey:
             self.gradient > 0, limits[0] < 0, limits[1] > 0
         )
 
+    def oriented(self) -> tuple[Tensor, Tensor]:
+        """The gradient and curvature along the parameters, if the directions are complete."""
+        signs = self.directions.signs()
+        return self.gradient * signs, self.curvature * (signs * signs[:, None])
+
     def offset(self, x: Tensor) -> Tensor:
         """``(n,)``: the change in the parameters."""
         rows = self.directions.rows
         return (x / self.directions.lengths).to(rows) @ rows
 
 
-def from_outputs(site: Site, directions: Directions, runs: Runs) -> Survey:
-    """The Kalman, or Gauss-Newton, model. ``runs`` are of the centre and each row's end."""
-    slopes = runs.values[1:] - runs.values[0]
-    if not runs.ok.all():
-        directions, slopes = directions.select(runs.ok[1:]), slopes[runs.ok[1:]]
-    if runs.kind == "residuals":
-        gradient, curvature = slopes @ runs.values[0], slopes @ slopes.T
+def from_outputs(look: Look) -> Survey:
+    """The Kalman, or Gauss-Newton, model: the outputs are taken to be linear."""
+    loss, base, slopes = look.runs.loss, look.base, look.slopes
+    if look.runs.kind == "residuals":
+        gradient, curvature = slopes @ base, slopes @ slopes.T
     else:
-        gradient, curvature = quadratic(runs.loss, runs.values[0], slopes)
-    return Survey.of(site, directions, gradient, curvature)
+        gradient, curvature = quadratic(loss, base, slopes)
+        if not curvature.any():
+            curvature = kink_curvature(loss, base, slopes)
+    return Survey.of(look.site, look.directions, gradient, curvature)
 
 
-def from_losses(
-    site: Site, directions: Directions, runs: Runs, remembered: Tensor, stride: float
-) -> Survey:
-    """The model for a scalar loss, which shows no curvature without further runs.
-
-    Those go to the few directions that matter most: the estimated gradient, the same
-    over each direction's own curvature, and the last steps. They reach ``stride`` or more.
-    """
-    directions = directions.select(runs.ok[1:])
-    rises = runs.values[1:, 0][runs.ok[1:]] - runs.values[0, 0]
-    base = float(runs.values[0, 0])
-    if len(rises) <= _MOST_FITTED:
-        return _fit(site, directions, base, rises, crossed=True)
-    first = _fit(site, directions, base, rises, crossed=False)
-    pull = first.downhill()
-    bends = first.curvature.diagonal()
-    rows = [first.offset(pull)[None]]
-    if len(remembered) and bends.any():
-        rows += [
-            first.offset(pull / (bends + bends.median() / 100).clamp_min(1e-300))[None]
-        ]
-        pinned = site.pinned()
-        rows += [
-            remembered
-            * (site.movable() if pinned is None else site.movable() & ~pinned)
-        ]
-    length = max(stride, float(directions.lengths.mean()))
-    basis = site.orthonormal(torch.cat(rows)[:_MOST_FITTED])
-    basis = site.realise_(basis * length)
-    few = Directions(basis, rises.new_full((len(basis),), length))
-    if not len(basis):
-        return Survey(few, rises[:0], rises.new_zeros(0, 0))
-    rises = _rises(site, basis.clone(), base)
-    ok = rises.isfinite()
-    return _fit(site, few.select(ok), base, rises[ok], crossed=True)
-
-
-def _fit(
-    site: Site, directions: Directions, base: float, rises: Tensor, crossed: bool
-) -> Survey:
-    """A parabola along each row, and if ``crossed``, the terms between rows as well."""
-    rows, bounds = directions.rows, site.problem.bounds
-    # The third point lies opposite the second, or half way to it if a bound is there.
-    t = rises.new_full((len(rows),), -1.0)
-    if bounds is not None:
-        t[[bool(bounds.violated((site.centre - row)[None]).any()) for row in rows]] = (
-            0.5
-        )
-    offsets = rows * t.to(rows)[:, None]
-    i, j = torch.triu_indices(len(rows) * crossed, len(rows), 1, device=rows.device)
-    if len(i):
-        offsets = torch.cat([offsets, (rows[i] + rows[j]) / 2])
-    others, between = _rises(site, offsets, base).split([len(rows), len(i)])
-    bends = (2 * (others - t * rises) / (t * t - t)).nan_to_num(0.0)
-    gradient = rises - bends / 2
-    curvature = bends.diag()
-    mixed = 4 * between - 2 * (gradient[i] + gradient[j]) - (bends[i] + bends[j]) / 2
-    curvature[i, j] = curvature[j, i] = mixed.nan_to_num(0.0)
-    curvature = semidefinite(curvature) if len(i) else curvature.abs()
-    return Survey.of(site, directions, gradient, curvature)
-
-
-def _rises(site: Site, offsets: Tensor, base: float) -> Tensor:
-    """The loss above ``base`` at each offset, and NaN where the run failed. Spoils ``offsets``."""
-    if not len(offsets):
-        return offsets.new_zeros(0, dtype=torch.float64)
-    runs = site.task.run(offsets.add_(site.centre))
-    return torch.where(runs.ok, runs.values[:, 0] - base, torch.nan)
+def _points(centre: Tensor, rows: Tensor) -> Tensor:
+    points = centre.new_empty(len(rows) + 1, len(centre))
+    points[0] = centre
+    torch.add(rows, centre, out=points[1:])
+    return points

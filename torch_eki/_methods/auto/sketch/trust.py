@@ -12,8 +12,8 @@ _ROUND_OFF = 1e-13
 
 def trust_step(
     gradient: Tensor, curvature: Tensor, radius: float, limits: Tensor | None = None
-) -> tuple[Tensor, float]:
-    """Minimise gᵀx + ½xᵀHx for ‖x‖ ≤ radius. Returns x and the damping that it took.
+) -> Tensor:
+    """Minimise gᵀx + ½xᵀHx for ‖x‖ ≤ radius.
 
     ``limits`` is ``(2, d)`` and contains 0. Entries that cross a limit are held on it,
     and the others solved again.
@@ -22,29 +22,27 @@ def trust_step(
         return _within_ball(gradient, curvature, radius)
     low, high = limits
     free = torch.where(gradient > 0, low < 0, high > 0)
-    step, damping = torch.zeros_like(gradient), 0.0
+    step = torch.zeros_like(gradient)
     while free.any():
         pull = gradient + curvature @ (step * ~free)
         goal = step.clone()
-        goal[free], damping = _within_ball(pull[free], curvature[free][:, free], radius)
+        goal[free] = _within_ball(pull[free], curvature[free][:, free], radius)
         edge = goal.clamp(low, high)
         crossed = edge != goal
         if not crossed.any():
-            return goal, damping
+            return goal
         # Going only as far as the first limit keeps every pass a descent.
         reach = torch.where(crossed, (edge - step) / (goal - step), torch.inf)
         first = reach == reach.min()
         step = torch.where(first, edge, step.lerp(goal, reach.min()).clamp(low, high))
         free &= ~first
-    return step, damping
+    return step
 
 
-def _within_ball(
-    gradient: Tensor, curvature: Tensor, radius: float
-) -> tuple[Tensor, float]:
+def _within_ball(gradient: Tensor, curvature: Tensor, radius: float) -> Tensor:
     steepness = float(gradient.norm()) / radius
     if not 0 < steepness < torch.inf:
-        return torch.zeros_like(gradient), 0.0
+        return torch.zeros_like(gradient)
     diagonal = curvature.diagonal() * (1 + _ROUND_OFF) + _ROUND_OFF * steepness
     matrix, downhill = curvature.clone(), -gradient[:, None]
     damping = max(0.0, steepness - float(diagonal.sum()))
@@ -61,4 +59,4 @@ def _within_ball(
             break
         turned = torch.linalg.solve_triangular(root, step, upper=False)
         damping += (length / float(turned.norm())) ** 2 * (length / radius - 1)
-    return step[:, 0], damping
+    return step[:, 0]

@@ -12,20 +12,30 @@ import torch
 from torch import Tensor
 
 from torch_eki._evaluation.runs import Runs
+from torch_eki._methods.auto.sketch.survey import Look
 from torch_eki._methods.protocol import State
 
-NEAR = 1 / 256
-FRACTIONS = (NEAR, 0.5)  # Where the two runs lie along the direction.
-# Roughness over curvature is about 0.6 for pure noise, and 2 NEAR at the kinks of ReLU.
+_FIRST = 0.05
+_WIDEST = 0.5  # Networks of hard thresholds trained best about here.
+_FURTHEST = 1e4  # Times the limit: a model that is flat out to here is just flat.
+_NEAREST = 1e-14  # Times the limit: nearer, even float64 sees nothing.
+
+_NEAR = 1 / 256  # The two runs lie at this part of the direction, and half way.
+# From the rises at those points and the end: the last rise, the second difference, and
+# what the parabola through the far points leaves unexplained at the near one.
+_CONTRASTS = (
+    (0, 0, 1),
+    (0, -2, 1),
+    (1, -4 * _NEAR * (1 - _NEAR), _NEAR * (1 - 2 * _NEAR)),
+)
+# The third over the second is about 0.6 for pure noise, and 2/256 at the kinks of ReLU.
 _ROUGH = 0.05
-_BLIND = 0.3  # With this much roughness to the signal, a member shows next to nothing.
-_FURTHEST = 1e4  # Times the usual limit: a model that is flat out to here is just flat.
-_NEAREST = 1e-14
+_BLIND = 0.3  # The third over the first, at which a member shows next to nothing.
 
 
 @dataclass(frozen=True)
 class SketchWidth(State):
-    """In the frame's units.
+    """The spread, in the frame's units.
 
     Attributes:
         value: the offset of each entry that a member changes.
@@ -37,38 +47,50 @@ class SketchWidth(State):
     limit: float
     noise: float = 0.0
 
+    @classmethod
+    def first(cls, given: bool) -> SketchWidth:
+        """A frame that the user has given is the first spread itself."""
+        return cls(1.0, 1.0) if given else cls(_FIRST, _WIDEST)
+
     @property
     def exhausted(self) -> bool:
         """Whether it can grow no further."""
         return self.value >= _FURTHEST * self.limit
 
     def scaled(self, factor: float) -> SketchWidth:
-        value = min(
-            max(self.value * factor, _NEAREST * self.limit), _FURTHEST * self.limit
-        )
-        return replace(self, value=value)
+        """Wider or narrower, within reason."""
+        least, most = _NEAREST * self.limit, _FURTHEST * self.limit
+        return replace(self, value=min(max(self.value * factor, least), most))
 
-    def checked(
-        self, base: Tensor, end: Tensor, runs: Runs, misfit: float
-    ) -> SketchWidth:
-        """After ``runs``, which begin with the ``FRACTIONS`` of the way from base to end."""
+    def checkpoints(self, look: Look) -> Tensor:
+        """``(2, n)``: the points whose runs ``after`` needs."""
+        row = look.directions.rows[look.strongest]
+        return torch.addr(look.site.centre, row.new_tensor([_NEAR, 0.5]), row)
+
+    def after(self, look: Look, runs: Runs) -> SketchWidth:
+        """The next width. ``runs`` begin with those of the checkpoints."""
+        if look.flat:
+            return self.scaled(8)
+        if 2 * len(look.slopes) < len(look.runs.ok) - 1:  # Most members failed.
+            return self.scaled(0.25)
         if not runs.ok[:2].all():
             return self
-        rises = torch.cat([runs.values[:2], end[None]]) - base
-        # The parabola through the two far points, and what it leaves at the near one.
-        mix = rises.new_tensor(
-            [
-                [0, 0, 1],
-                [0, -2, 1],
-                [1, -4 * NEAR * (1 - NEAR), NEAR * (1 - 2 * NEAR)],
-            ]
+        rises = torch.cat(
+            [runs.values[:2] - look.base, look.slopes[look.strongest, None]]
         )
-        signal, bend, rough = (mix @ rises).norm(dim=1).tolist()
+        signal, bend, rough = (
+            (rises.new_tensor(_CONTRASTS) @ rises).norm(dim=1).tolist()
+        )
         near, _, far = rises.count_nonzero(1).tolist()
-        jitter = abs(runs.misfit(0) - misfit) if rough > 4 * NEAR * signal else 0.0
-        width = replace(self, noise=self.noise + (min(jitter, 1e300) - self.noise) / 4)
-        if rough > _BLIND * signal and 2 * near >= far:
+        stepped = 2 * near < far  # Most of what moves in the end has not moved at all.
+        noise = abs(runs.misfit(0) - look.misfit) if rough > 4 * _NEAR * signal else 0.0
+        width = (
+            self
+            if noise == torch.inf
+            else replace(self, noise=(3 * self.noise + noise) / 4)
+        )
+        if rough > _BLIND * signal and not stepped:
             return width.scaled(2)
-        if 2 * near < far or rough >= _ROUGH * bend:
+        if stepped or rough >= _ROUGH * bend:
             return width.scaled(min(2, max(0.7, self.limit / self.value)))
         return width.scaled(0.25 if bend > signal / 20 else 0.6)

@@ -1,0 +1,82 @@
+"""Where a step begins: the centre, which parameters may move, and how lengths are taken."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_eki._methods.auto.sketch.frame import SketchFrame
+from torch_eki._methods.protocol import Task
+from torch_eki._terms.problem import Problem
+
+_INDEPENDENT = 1e-6  # The least squared sine between a direction and those before it.
+
+
+@dataclass(frozen=True)
+class Site:
+    """The surroundings of the centre, for one step.
+
+    Attributes:
+        movable: ``(n,)``, the parameters that neither a zero spread nor a zero lr holds.
+        inner: ``(n,)``, those of them that do not lie on a bound.
+        count: how many are movable.
+    """
+
+    task: Task
+    frame: SketchFrame
+    centre: Tensor
+    movable: Tensor
+    inner: Tensor
+    count: int
+
+    @classmethod
+    def of(cls, task: Task, frame: SketchFrame, centre: Tensor) -> Site:
+        movable = frame.scale > 0
+        if task.rates is not None:
+            movable &= task.rates > 0
+        inner = movable
+        if (bounds := task.problem.bounds) is not None:
+            inner = movable & (centre > bounds.low) & (centre < bounds.high)
+        return cls(task, frame, centre, movable, inner, int(movable.count_nonzero()))
+
+    @property
+    def problem(self) -> Problem:
+        return self.task.problem
+
+    def penalty(self, point: Tensor) -> float:
+        """The part of Φ at an ``(n,)`` point that takes no run."""
+        penalty = self.problem.penalty
+        return penalty.value(point) if penalty.active else 0.0
+
+    def realise_(self, rows: Tensor) -> Tensor:
+        """Change offsets, in place, to what is left after rounding and clipping."""
+        rows.add_(self.centre)
+        if self.problem.bounds is not None:
+            self.problem.bounds.clip_(rows)
+        return rows.sub_(self.centre)
+
+    def length(self, offset: Tensor) -> float:
+        """The length of one ``(n,)`` offset in the frame's units."""
+        return float(self.frame.whiten(offset[None], self.problem).norm())
+
+    def orthonormal(self, rows: Tensor) -> Tensor:
+        """A basis of a few offsets, in order, without those that add nothing."""
+        z = self.frame.whiten(rows, self.problem)
+        size = z.abs().amax(1).clamp_min(torch.finfo(z.dtype).tiny)
+        z /= size[:, None]
+        gram = (z @ z.T).double()
+        least = max(_INDEPENDENT, 100 * torch.finfo(z.dtype).eps)
+        taken = [i for i, square in enumerate(gram.diagonal().tolist()) if square > 0]
+        while True:
+            part = gram[taken][:, taken]
+            root, failed = torch.linalg.cholesky_ex(part)
+            weak = root.diagonal().square() <= least * part.diagonal()
+            if failed:
+                weak[int(failed) - 1] = True
+            if not weak.any():
+                return torch.linalg.inv(root).to(rows) @ rows[taken].div_(
+                    size[taken, None]
+                )
+            del taken[int(weak.nonzero()[0])]
