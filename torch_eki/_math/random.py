@@ -7,3 +7,8 @@ from torch import Tensor
 def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
     """Standard normal draws with the dtype and device of ``like``."""
     return torch.randn(shape, generator=generator, dtype=like.dtype).to(like.device)
+
+
+def standardised(draws: Tensor) -> Tensor:
+    """``(J, n)`` draws with J > n, adjusted to a mean of 0 and a covariance of I."""
+    return torch.linalg.qr(draws - draws.mean(0)).Q * len(draws) ** 0.5

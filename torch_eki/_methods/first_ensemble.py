@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_eki._math.random import normal
+from torch_eki._math.random import normal, standardised
+from torch_eki._terms.memory import empty
 from torch_eki._terms.problem import Problem, Start
 
 # Without a prior or a spread: wide enough to move, and seldom across zero.
@@ -18,7 +19,7 @@ def default_size(n: int, problem: Problem) -> int:
 def first_members(start: Start, problem: Problem, generator: torch.Generator) -> Tensor:
     """``(J + 1, n)``, new: the anomalies, and their centre as the last row."""
     centre = start.centre
-    rows = centre.new_empty(start.size + 1, len(centre))
+    rows = empty((start.size + 1, len(centre)), centre)
     rows[-1] = centre
     anomalies = rows[:-1]
     if start.ensemble is not None:
@@ -27,8 +28,14 @@ def first_members(start: Start, problem: Problem, generator: torch.Generator) ->
     prior = problem.penalty.prior
     spread = _spread(start, problem)
     unset = spread.isnan()
-    for block in anomalies.split(max(1, 2**20 // len(centre))):
+    spanning = start.size > len(centre)
+    for block in anomalies.split(
+        start.size if spanning else max(1, 2**20 // len(centre))
+    ):
         draws = normal(tuple(block.shape), centre, generator)
+        if spanning:
+            # Chance correlations would steer every later step, so take them out.
+            draws = standardised(draws)
         torch.mul(draws, spread, out=block)
         if prior is not None and unset.any():
             torch.where(unset, prior.colour(draws), block, out=block)

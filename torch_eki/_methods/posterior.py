@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_eki._math import kalman
 from torch_eki._math.gram import orthonormal_range
-from torch_eki._math.random import normal
+from torch_eki._math.random import normal, standardised
 from torch_eki._math.spectrum import Spectrum
 from torch_eki._methods import auto
 from torch_eki._methods.protocol import Method, Report, State, Task, Verdict
@@ -195,7 +195,7 @@ def _begin(start: Start, problem: Problem, generator: torch.Generator) -> Poster
             # In opposite pairs, so that the model's curvature does not tilt its slope.
             half = pattern[: size // 2]
             pattern = torch.cat([half, -half, torch.zeros_like(pattern[: size % 2])])
-        pattern = torch.linalg.qr(pattern - pattern.mean(0)).Q * size**0.5
+        pattern = standardised(pattern)
     return Posterior.begin(start, problem, generator, pattern=pattern)
 
 

@@ -14,6 +14,7 @@ from torch_eki._math.gram import column_blocks, gram, shortened
 from torch_eki._math.spectrum import Spectrum
 from torch_eki._methods.first_ensemble import first_members
 from torch_eki._methods.protocol import State, Task
+from torch_eki._terms.memory import empty, product
 from torch_eki._terms.penalty import Penalty
 from torch_eki._terms.problem import Problem, Start
 
@@ -66,12 +67,12 @@ class Span(State):
 
     def points(self, coordinates: Tensor) -> Tensor:
         """``(m, n)``, new, from ``(m, r)`` coordinates."""
-        return affine(coordinates).to(self.frame) @ self.frame
+        return product(affine(coordinates), self.frame)
 
     def deviations(self) -> Tensor:
         """``(J + 1, n)``, new: the members less their mean, and a spare row."""
         padded = torch.nn.functional.pad(self.anomalies, (0, 0, 0, 1))
-        return padded.to(self.frame) @ self.frame[:-1]
+        return product(padded, self.frame[:-1])
 
     def rebuilt(self, rows: Tensor, centre: Tensor, problem: Problem) -> Self:
         """On a new frame, for ``rows`` shaped like ``deviations()``, which it takes over."""
@@ -156,7 +157,7 @@ def _project_inside(rows: Tensor, problem: Problem) -> None:
 def _project(penalty: Penalty, frame: Tensor) -> Tensor:
     if not penalty.active:
         return frame.new_zeros(len(frame), 0, dtype=torch.float64)
-    rows = torch.empty_like(frame)
+    rows = empty(frame.shape, frame)
     for row, direction in zip(rows[:-1], frame[:-1], strict=True):
         row.copy_(penalty.slopes(direction[None])[0])
     rows[-1] = penalty.residuals(frame[-1:])[0]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_eki._terms.arrays import as_tensor, require_finite
+from torch_eki._terms.memory import empty
 from torch_eki._terms.noise import Noise, make_noise
 
 
@@ -41,7 +42,8 @@ class Data:
         rows = outputs.reshape(len(outputs), -1).to(self.values.device)
         if self.present is not None:
             rows = rows[:, self.present]
-        return self.noise.whiten_(rows - self.values, self.values.shape)
+        differences = torch.sub(rows, self.values, out=empty(rows.shape, self.values))
+        return self.noise.whiten_(differences, self.values.shape)
 
     def magnitude(self) -> float:
         """‖y‖_Γ."""
