@@ -84,24 +84,19 @@ class Closure:
 
     def _loop(self, points: Tensor, runner: Runner) -> Tensor:
         tensors = [tensor.detach() for tensor in self._packing.tensors]
-        members = zip(
-            *(piece.unbind() for piece in self._packing.unpack(points)), strict=True
-        )
-        outputs = None
-        for row, pieces in enumerate(members):
-            for tensor, piece in zip(tensors, pieces, strict=True):
-                tensor.copy_(piece)
+        copies = list(zip(*_views(tensors, self._packing.unpack(points)), strict=True))
+        outputs = []
+        for row in range(len(points)):
+            for destination, source in copies:
+                destination[...] = source[row]
+            torch.autograd.graph.increment_version(tensors)
             torch.clear_autocast_cache()
             result = self._first_call(runner) if self._reading is None else self._call()
             assert self._reading is not None
-            if outputs is None:
-                shape = (len(points), *self._reading.shape)
-                outputs = points.new_empty(shape, dtype=torch.float64)
             values = outputs_of(result)
             self._reading.require_shape(values)
-            outputs[row] = values
-        assert outputs is not None
-        return outputs
+            outputs.append(values.clone())  # The closure may reuse its buffer.
+        return torch.stack(outputs).to(points.device, torch.float64)
 
     def _call(self) -> Any:
         self.scene.rewind()
@@ -152,7 +147,7 @@ class Closure:
             self._calls_backward = mode.seen
             self._reading = read(result, self._noise, self._loss_fn)
         self._reading.require_shape(outputs[0])
-        return outputs.to(points.device, torch.float64, copy=True)
+        return points.new_empty(outputs.shape, dtype=torch.float64).copy_(outputs)
 
     def _check_vmap(self, points: Tensor, looped: Tensor, runner: Runner) -> None:
         assert self._reading is not None
@@ -171,3 +166,15 @@ class Closure:
                 "views of parameters taken earlier, and repeats NumPy's random numbers"
             )
             self.habits = replace(self.habits, vmap_refusal=reason)
+
+
+def _views(*groups: list[Tensor]) -> tuple[list[Any], ...]:
+    """NumPy views where all can have one: a small copy then takes a tenth of the time."""
+    shared = (torch.float32, torch.float64)
+    if all(
+        type(t) is Tensor and t.is_cpu and t.dtype in shared
+        for group in groups
+        for t in group
+    ):
+        return tuple([tensor.numpy() for tensor in group] for group in groups)
+    return groups

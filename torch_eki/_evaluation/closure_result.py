@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_eki._evaluation.runner import all_ok, half_square
 from torch_eki._evaluation.runs import Kind, Runs
+from torch_eki._math.losses import CrossEntropy
 from torch_eki._terms.arrays import as_tensor
 from torch_eki._terms.noise import Noise
 
@@ -80,9 +81,35 @@ def read(result: Any, noise: Noise, loss_fn: LossFunction | None) -> Reading:
     return Reading("scalar", shape, precision, noise, torch.sum)
 
 
+def _cross_entropy(
+    loss_fn: LossFunction, outputs: Tensor, targets: Any
+) -> CrossEntropy | None:
+    """The loss in closed form, if it is torch's cross-entropy at its plainest."""
+    reduction = "mean" if loss_fn is torch.nn.functional.cross_entropy else None
+    if type(loss_fn) is torch.nn.CrossEntropyLoss:
+        plain = loss_fn.weight is None and not loss_fn.label_smoothing
+        reduction = loss_fn.reduction if plain and loss_fn.ignore_index < 0 else None
+    if reduction not in ("mean", "sum") or not isinstance(targets, Tensor):
+        return None
+    if (
+        outputs.ndim != 2
+        or targets.shape != outputs.shape[:1]
+        or targets.dtype != torch.int64
+    ):
+        return None
+    if targets.min() < 0 or targets.max() >= outputs.shape[1]:
+        return None
+    weight = 1 / len(targets) if reduction == "mean" else 1.0
+    return CrossEntropy(
+        targets.clone(), weight, torch.promote_types(outputs.dtype, torch.float32)
+    )
+
+
 def _loss(
     loss_fn: LossFunction, outputs: Tensor, targets: Any
 ) -> Callable[[Tensor], Tensor]:
+    if (known := _cross_entropy(loss_fn, outputs, targets)) is not None:
+        return known
     shape = outputs.shape
 
     def in_dtype(dtype: torch.dtype) -> Callable[[Tensor], Tensor]:

@@ -1,6 +1,7 @@
 """A general loss as a quadratic in a few directions of output space."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -9,6 +10,36 @@ Loss = Callable[[Tensor], Tensor]
 
 # In units of the outputs' size. A kink nearer than the last rung counts as that far.
 _LADDER = tuple(4.0**power for power in range(1, -7, -1))
+
+
+@dataclass(frozen=True)
+class CrossEntropy:
+    """The commonest loss, whose expansion in closed form is several times cheaper.
+
+    Attributes:
+        labels: ``(B,)``, each sample's class.
+        weight: of each sample: 1/B for a mean, and 1 for a sum.
+        dtype: enough for the digits that the logits have.
+    """
+
+    labels: Tensor
+    weight: float
+    dtype: torch.dtype
+
+    def __call__(self, row: Tensor) -> Tensor:
+        logits = row.reshape(len(self.labels), -1)
+        total = torch.nn.functional.cross_entropy(logits, self.labels, reduction="sum")
+        return self.weight * total
+
+    def expand(self, base: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """As ``quadratic``. A sample's Hessian is diag(p) − ppᵀ."""
+        p = base.double().reshape(len(self.labels), -1).softmax(1)
+        pull = p.scatter(1, self.labels[:, None], -1.0, reduce="add")
+        gradient = slopes.double() @ pull.flatten() * self.weight
+        p, rows = p.to(self.dtype), slopes.to(self.dtype).unflatten(1, p.shape)
+        means = (rows * p) @ p.new_ones(p.shape[1])
+        root = (rows - means[..., None]).mul_(p.sqrt()).flatten(1)
+        return gradient, (root @ root.T).double() * self.weight
 
 
 def quadratic(loss: Loss, base: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,6 +58,8 @@ def quadratic(loss: Loss, base: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]
     Raises:
         ValueError: if the loss has no gradient.
     """
+    if isinstance(loss, CrossEntropy):
+        return loss.expand(base.detach(), slopes.detach())
     with torch.inference_mode(False), torch.enable_grad():
         row = base.detach().to(torch.float64, copy=True).requires_grad_()
         slopes = slopes.detach().to(torch.float64, copy=slopes.is_inference())
@@ -70,7 +103,8 @@ def semidefinite(matrix: Tensor) -> Tensor:
     matrix = (matrix + matrix.T) / 2
     if not matrix.sum().isfinite():
         return torch.zeros_like(matrix)
-    if not torch.linalg.cholesky_ex(matrix).info:  # Far cheaper than the eigenvalues.
+    # Far cheaper than the eigenvalues. A direction without effect must not fail it.
+    if not torch.linalg.cholesky_ex(matrix + matrix.eq(0).all(1).diag()).info:
         return matrix
     # At a unit diagonal, so that round-off in large rows does not swamp small ones.
     size = matrix.diagonal().abs().sqrt()

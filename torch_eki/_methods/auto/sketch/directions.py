@@ -8,6 +8,7 @@ directions, but takes n random numbers rather than J·n, and they are orthogonal
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -52,16 +53,16 @@ def draw(site: Site, count: int, width: float, remembered: Tensor) -> Directions
     if len(old):
         old = site.orthonormal(old * site.inner).mul_(usual)
     free = site.movable if complete else site.inner
-    entries, stuck = free.nonzero()[:, 0], (site.movable ^ free).nonzero()[:, 0]
+    stuck = (site.movable ^ free).nonzero()[:, 0]
     releases = _share(len(stuck), site.count, count - len(old), site.task.generator)
-    blocks = min(count - len(old) - releases, len(entries))
+    blocks = min(count - len(old) - releases, site.count - len(stuck))
 
     rows = site.centre.new_zeros(len(old) + blocks + releases, len(site.centre))
     kept, block_rows, release_rows = rows.split([len(old), blocks, releases])
     kept.copy_(old)
     lengths = rows.new_full((len(old),), usual, dtype=torch.float64)
     if blocks:
-        new = _fill_blocks(site, block_rows, entries, width, complete)
+        new = _fill_blocks(site, block_rows, free, width, complete)
         lengths = torch.cat([lengths, new])
     if releases:
         lengths = torch.cat([lengths, _fill_releases(site, release_rows, stuck, width)])
@@ -79,25 +80,29 @@ def _share(stuck: int, total: int, count: int, generator: torch.Generator) -> in
 
 
 def _fill_blocks(
-    site: Site, rows: Tensor, entries: Tensor, width: float, complete: bool
+    site: Site, rows: Tensor, free: Tensor, width: float, complete: bool
 ) -> Tensor:
-    """Share the entries among the rows, with random signs. Returns the rows' lengths."""
+    """Share the free entries among the rows, with random signs. Returns the rows' lengths."""
     if site.frame.coloured:  # Standard coordinates are not tied to parameters.
-        entries = torch.arange(len(site.centre), device=rows.device)
-    count, total = len(rows), len(entries)
-    generator = site.task.generator
-    signs = torch.randint(2, (total,), generator=generator, dtype=rows.dtype)
-    signs = signs.to(rows.device).mul_(2 * width).sub_(width)
+        free = torch.ones_like(free)
+    count, total, generator = len(rows), int(free.count_nonzero()), site.task.generator
+    edges = [block * total // count for block in range(count + 1)]
+    sizes = torch.tensor(
+        [end - begin for begin, end in pairwise(edges)], device=rows.device
+    )
     shift = 0 if complete else int(torch.randint(total, (), generator=generator))
-    owner = (torch.arange(total, device=rows.device) * count // total).roll(shift)
+    owner = torch.repeat_interleave(sizes, output_size=total).roll(shift)
+    offsets = torch.randint(2, free.shape, generator=generator, dtype=rows.dtype)
+    offsets = offsets.to(rows.device).mul_(2 * width).sub_(width)
+    if total < len(free):
+        owner = owner.new_zeros(len(free)).masked_scatter_(free, owner)
+        offsets *= free
+    if not site.frame.coloured:
+        offsets = _inwards(site, offsets.mul_(site.frame.scale))
+    rows.scatter_(0, owner[None], offsets[None])
     if site.frame.coloured:
-        rows[owner, entries] = signs
         site.frame.colour_(rows, site.problem).mul_(site.inner)
-    else:
-        rows[owner, entries] = _inwards(
-            site, entries, signs * site.frame.scale[entries]
-        )
-    return width * owner.bincount().double().sqrt()
+    return width * sizes.double().sqrt()
 
 
 def _fill_releases(site: Site, rows: Tensor, stuck: Tensor, width: float) -> Tensor:
@@ -112,18 +117,17 @@ def _fill_releases(site: Site, rows: Tensor, stuck: Tensor, width: float) -> Ten
     size = max(1, int((len(stuck) // count) ** power))
     order = torch.randperm(len(stuck), generator=generator)[: size * count]
     entries = stuck[order.to(stuck.device)]
-    offsets = width * site.frame.deviations(site.problem)[entries]
+    offsets = _inwards(site, width * site.frame.deviations(site.problem))
     owner = torch.arange(len(entries), device=rows.device) % count
-    rows[owner, entries] = _inwards(site, entries, offsets)
+    rows[owner, entries] = offsets[entries]
     return rows.new_tensor([site.length(row) for row in rows])
 
 
-def _inwards(site: Site, entries: Tensor, offsets: Tensor) -> Tensor:
+def _inwards(site: Site, offsets: Tensor) -> Tensor:
     """Turn round the offsets that cross a bound, if there is more room on the other side."""
     if (bounds := site.problem.bounds) is None:
         return offsets
-    centre = site.centre[entries]
-    below, above = centre - bounds.low[entries], bounds.high[entries] - centre
+    below, above = site.centre - bounds.low, bounds.high - site.centre
     ahead = torch.where(offsets > 0, above, below)
     cramped = (ahead < offsets.abs()) & (ahead <= below.minimum(above))
     return torch.where(cramped, -offsets, offsets)

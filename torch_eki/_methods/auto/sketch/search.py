@@ -73,7 +73,7 @@ class Search:
             if not promise > 0:
                 break
             radius = 0.3 * float(x.norm())
-        length = site.length(centre - site.centre)
+        length = 0.0 if centre is site.centre else site.length(centre - site.centre)
         return Outcome(centre, loss, length, x, promise, values, radius, rounds[0])
 
     def _resized(self, radius: float, x: Tensor, gain: float, promise: float) -> float:

@@ -61,7 +61,7 @@ class Look:
     @cached_property
     def flat(self) -> bool:
         """Whether every member gave just what the centre did."""
-        return len(self.slopes) > 0 and not self.slopes[self.strongest].any()
+        return len(self.slopes) > 0 and not (self.slopes[-1].any() or self.slopes.any())
 
 
 @dataclass(frozen=True)

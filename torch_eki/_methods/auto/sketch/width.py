@@ -20,6 +20,10 @@ _WIDEST = 0.5  # Networks of hard thresholds trained best about here.
 _FURTHEST = 1e4  # Times the limit: a model that is flat out to here is just flat.
 _NEAREST = 1e-14  # Times the limit: nearer, even float64 sees nothing.
 
+_REST = (
+    4  # Steps without a check, once the value has turned round or reached its limit.
+)
+
 _NEAR = 1 / 256  # The two runs lie at this part of the direction, and half way.
 # From the rises at those points and the end: the last rise, the second difference, and
 # what the parabola through the far points leaves unexplained at the near one.
@@ -41,11 +45,15 @@ class SketchWidth(State):
         value: the offset of each entry that a member changes.
         limit: the most that roughness may ask for, unless nothing at all is seen there.
         noise: how much the loss differs between runs at almost the same point.
+        rising: which way the last check sent the value.
+        rest: steps until the next check.
     """
 
     value: float
     limit: float
     noise: float = 0.0
+    rising: bool | None = None
+    rest: int = 0
 
     @classmethod
     def first(cls, given: bool) -> SketchWidth:
@@ -63,7 +71,9 @@ class SketchWidth(State):
         return replace(self, value=min(max(self.value * factor, least), most))
 
     def checkpoints(self, look: Look) -> Tensor:
-        """``(2, n)``: the points whose runs ``after`` needs."""
+        """``(2, n)`` or ``(0, n)``: the points whose runs ``after`` needs."""
+        if self.rest:
+            return look.directions.rows[:0]
         row = look.directions.rows[look.strongest]
         return torch.addr(look.site.centre, row.new_tensor([_NEAR, 0.5]), row)
 
@@ -73,8 +83,14 @@ class SketchWidth(State):
             return self.scaled(8)
         if 2 * len(look.slopes) < len(look.runs.ok) - 1:  # Most members failed.
             return self.scaled(0.25)
-        if not runs.ok[:2].all():
-            return self
+        if self.rest or not runs.ok[:2].all():
+            return replace(self, rest=max(self.rest - 1, 0))
+        width = self._checked(look, runs)
+        rising = width.value > self.value
+        found = width.value == self.value or self.rising is (not rising)
+        return replace(width, rising=rising, rest=_REST * found)
+
+    def _checked(self, look: Look, runs: Runs) -> SketchWidth:
         rises = torch.cat(
             [runs.values[:2] - look.base, look.slopes[look.strongest, None]]
         )
