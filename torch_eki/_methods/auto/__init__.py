@@ -46,7 +46,7 @@ def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
         return subspace.start(start, problem, generator)
     layout = Layout.of(start, problem, generator)
     if start.from_prior and start.ensemble is None and layout.given.any():
-        return WideStart.at(layout, centre, start.spread is not None)
+        return WideStart(layout, centre, layout.given, centre, start.spread is None)
     guess = layout.guess(centre, problem)
     widths = layout.given.where(~layout.given.isnan(), _SHOWN * guess)
     state = Opening(layout, centre, widths, start.ensemble)

@@ -58,6 +58,7 @@ class Opening(Cloud):
     """Before the model has been scouted. ``ensemble`` is the user's, to show as it is."""
 
     ensemble: Tensor | None = None
+    felt: int = 0
 
     def members(self, problem: Problem) -> Tensor:
         if self.ensemble is None:
@@ -75,7 +76,13 @@ class Opening(Cloud):
             held = Verdict(True, "Converged: every parameter is held where it is.")
             return self, Report(loss, verdict=held)
         guess = model.point(self.layout.guess(self.centre, task.problem))
-        return self._descent(model, scout(model, point, guess)).advance(task)
+        descent = self._descent(model, scout(model, point, guess))
+        state, report = descent.advance(task)
+        felt = int(descent.felt.sum())
+        if self.felt < felt < len(point) and report.verdict is None:
+            # An amplitude at zero hides the parameters of its term, until it has moved.
+            state = Opening(self.layout, state.estimate(), self.widths, felt=felt)
+        return state, report
 
     def _descent(self, model: Model, found: Findings) -> Descent:
         point, residuals, response = found.point, found.residuals, found.response
@@ -86,6 +93,7 @@ class Opening(Cloud):
             "residuals": residuals,
             "value": model.loss(point, residuals),
             "origin": point,
+            "first": model.loss(point, residuals),
             "scale": found.scale,
             "radius": T("R0", 1) * len(point) ** 0.5,
             "precision": model.precision,
@@ -112,7 +120,7 @@ class Descent(Cloud):
     Attributes:
         residuals: ``(K,)`` at the centre.
         value: Φ there.
-        origin: where the descent began.
+        origin: where the descent began, and ``first`` Φ there.
         scale: the unit in which each parameter's step is measured.
         radius: of the trust region, in those units.
         precision: see ``Model``.
@@ -124,6 +132,7 @@ class Descent(Cloud):
     residuals: Tensor
     value: float
     origin: Tensor
+    first: float
     scale: Tensor
     radius: float
     precision: float
@@ -219,7 +228,7 @@ class ExactDescent(Descent):
         bend = self.secant and self.secant.update(linear.gradient(here.residuals))
         used = bend if self.secant and self.secant.wanted else None
         search = Search(model, here, linear, self.scale, used, narrow)
-        prospect = Prospect.of(search)
+        prospect = Prospect.of(search, self.first)
         if os.environ.get("V"):
             print(
                 "E",
@@ -233,7 +242,12 @@ class ExactDescent(Descent):
         outcome = search.run(self.radius, keep and (self.eager or model.spare > 0))
         state = self._after(search, outcome, bend)
         hope = search.promise(outcome.radius)
-        if outcome.trial or hope > max(1e-9 * here.loss, 10 * search.slack):
+        moved = (model.point(state.centre) - here.point).abs()
+        # A poor step that is shorter than the spread shows that the slopes are wrong.
+        resolved = outcome.easy or (moved > model.point(state.widths)).any()
+        if hope > max(1e-9 * here.loss, 10 * search.slack) and not outcome.trial:
+            return state, None
+        if outcome.trial and resolved:
             return state, None
         if outcome.failed:
             return state, _BLOCKED
@@ -294,7 +308,7 @@ class ExactDescent(Descent):
             search.model, search.here.point, self.scale, search.linear
         )
         common = {f.name: getattr(self, f.name) for f in fields(Descent)}
-        return NoisyDescent(**common | {"linear": None}, shaped=shaped)
+        return NoisyDescent(**common | {"linear": None}, shaped=shaped, exact=True)
 
 
 @dataclass(frozen=True)
@@ -308,6 +322,7 @@ class NoisyDescent(Descent):
     """
 
     shaped: Shaped
+    exact: bool = False
     agreed: int = 0
     best: float = math.inf
     idle: int = 0
@@ -321,11 +336,13 @@ class NoisyDescent(Descent):
             )
             here = Trial(here.point, mean, model.loss(here.point, mean))
         search = Search(model, here, linear, self.scale, None, None)
-        prospect = Prospect.of(search)
+        prospect = Prospect.of(search, self.first)
         if len(linear.stiffness):
             # It would hold back steps along a valley, so it is for singular minima alone.
             stiff = replace(search, curvature=linear.stiffness.T @ linear.stiffness)
-            if (other := Prospect.of(stiff)).gain < T("ST", 0.01) * prospect.gain:
+            if (other := Prospect.of(stiff, self.first)).gain < T(
+                "ST", 0.01
+            ) * prospect.gain or prospect.gain < T("SG", 0.05) * prospect.loss:
                 search, prospect = stiff, other
         if os.environ.get("V"):
             print(
@@ -358,14 +375,16 @@ class NoisyDescent(Descent):
     ) -> Verdict | None:
         linear = search.linear
         quiet = linear.noise**2 < 1e-8 * prospect.loss
-        converged = _AT_MINIMUM if quiet else _IN_NOISE
+        converged = _AT_MINIMUM if quiet or self.exact else _IN_NOISE
         if self.idle >= _PATIENCE:
             if prospect.gain < search.slack or prospect.settled:
                 return converged
             return _BLOCKED if outcome.failed else _STUCK
         # Noise then moves the estimate by a hundredth of its standard error.
         share = min(1.0, len(self.scale) / len(self.residuals))
-        precise = prospect.negligible or prospect.floor < 1e-4 * share * prospect.loss
+        precise = (
+            prospect.length < 1e-7 or prospect.floor < 1e-4 * share * prospect.loss
+        )
         sharp = precise and (linear.whole or (quiet and self.shaped.steady))
         needed = _CONFIRMATIONS if sharp else _AVERAGED
         return converged if prospect.settled and self.agreed >= needed else None

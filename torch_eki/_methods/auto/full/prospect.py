@@ -9,8 +9,8 @@ from torch_eki._methods.auto.full.search import Search
 
 # A gain below this share of Φ moves the estimate by 1e-5 standard errors or so.
 _NEGLIGIBLE = 1e-11
-# In units of the scale: a step that is short enough to end on, and one that is nothing.
-_SHORT, _NOTHING = 1e-4, 1e-13
+# In units of the scale, a step that is short enough to end on.
+_SHORT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -22,33 +22,32 @@ class Prospect:
         gain: what the step promises.
         floor: what noise alone would promise at the minimum.
         length: the step's largest entry, in units of the scale.
+        vanishing: whether Φ is falling to zero, and is below the rounding of the first.
     """
 
     loss: float
     gain: float
     floor: float
     length: float
+    vanishing: bool
 
     @classmethod
-    def of(cls, search: Search) -> Prospect:
-        """On the model that the search steps on."""
+    def of(cls, search: Search, first: float) -> Prospect:
+        """On the model that the search steps on. ``first`` is Φ at the start."""
         loss, step = search.here.loss, search.quadratic.step(math.inf)
         gain = search.quadratic.decrease(step.vector)
         left = max(0.0, 1 - gain / loss) if loss else 0.0
         factors = search.plain.factors(step.moving)
         floor = search.linear.false_gain(factors, step.moving, search.scale, left)
-        return cls(loss, gain, floor, float(step.vector.abs().max()))
-
-    @property
-    def vanishing(self) -> bool:
-        """Whether Φ is falling to zero, so that the gain never becomes a small share."""
-        return self.length < _NOTHING and self.gain >= self.loss / 2
+        length, precision = float(step.vector.abs().max()), search.model.precision
+        tiny = loss <= precision**2 * first and length < 10 * precision**0.5
+        return cls(loss, gain, floor, length, tiny and gain >= loss / 2)
 
     @property
     def negligible(self) -> bool:
         """Whether the step would change no digit that matters."""
         small = self.gain <= _NEGLIGIBLE * self.loss and self.length < _SHORT
-        return small or self.length < _NOTHING
+        return small or self.vanishing
 
     @property
     def settled(self) -> bool:

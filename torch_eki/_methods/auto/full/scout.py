@@ -70,6 +70,7 @@ def scout(model: Model, point: Tensor, guess: Tensor) -> Findings:
                 response.bends(noise).numpy(),
                 factors.numpy(),
             )
+        rough &= stepped or not remaining or bool((factors >= 1).all())
         pending = factors != 1
         if not (remaining and pending.any()):
             break
@@ -171,14 +172,26 @@ def _factors(
         (guess / widths).sqrt().clamp(min=10),
         1e4 if noise < 1e-6 * size else 30.0,
     )
-    wider = torch.where(felt, (3 * wanted / first).clamp(max=leap), leap)
+    wider = torch.where(
+        felt,
+        (3 * wanted * response.first_gain.clamp(min=1) / first).clamp(max=leap),
+        leap,
+    )
     wider = torch.minimum(wider, ceiling / widths)
-    faint = (first <= wanted) & (bends == 0) & (response.successes == 1) & (wider > 2)
+    faint = (
+        (first <= wanted * response.first_gain.clamp(min=1))
+        & (bends == 0)
+        & (response.successes == 1)
+        & (wider > 2)
+    )
     narrower = torch.maximum(_MOST_BEND / 10 * first / bends, (wanted / bends).sqrt())
     narrower = torch.where(bends > 0, narrower, 0.01)
     narrower = torch.maximum(narrower.clamp(min=1e-3), model.finest(point) / widths)
     curved = (bends > _MOST_BEND * first) & (bends > wanted)
-    wild = (curved | (response.successes == 0)) & (narrower < 0.5)
+    # At the edge of the model's domain, one side fails however narrow the probe.
+    edge = (widths <= 1e-3 * guess.clamp(max=1)) & (first < size / 10)
+    failing = (response.successes == 0) | ((response.successes < 1) & ~edge)
+    wild = (curved | failing) & (narrower < 0.5)
     return torch.where(wild, narrower, torch.where(faint, wider, 1.0))
 
 
@@ -204,4 +217,5 @@ def _scale(
     scale = torch.where(
         bends > 0, torch.minimum(straight, plain if T("CAP", 1) else guess), plain
     )
-    return torch.minimum(scale.clamp(min=widths), model.high - model.low)
+    seen = response.felt(noise) | (bends > 0)
+    return scale.maximum(widths).where(seen, guess).minimum(model.high - model.low)

@@ -275,7 +275,6 @@ class Search:
                             trial,
                             length * reach * (T("UP2", 2) if share > _GOOD else 1),
                         )
-                    length *= min(reach, 1)
         if share > _FAIR:
             return Outcome(trial, min(radius, 2 * length), easy=bool(T("EASY", 0)))
         shorter = length * min(max(reach, T("DOWN", 0.25)), 0.5)

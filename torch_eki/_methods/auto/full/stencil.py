@@ -88,8 +88,9 @@ class Stencil:
         order = torch.arange(max(probes, model.spare)).to(centre)[:, None]
         # Unequal on the two sides, or the bend of an odd function would go unseen.
         both = (1 - 2 * (order % 2)) * (1 - 0.4 * order / len(order))
-        two_sided = torch.minimum(ahead, behind) >= 0.8 * length.abs()
-        multiples = torch.where(two_sided, both, 1 - order / len(order))
+        back = torch.minimum(ahead, behind) / length.abs()
+        both = both.where(both > 0, both * (back / 0.8).clamp(max=1))
+        multiples = both.where(back >= 0.2, 1 - order / len(order))
         points = model.snap(centre + multiples[..., None] * directions)
         return cls(centre, directions, multiples, points.flatten(0, 1))
 
