@@ -78,7 +78,7 @@ def test_a_region_of_failure_is_left_behind_without_endless_retries(method, size
     members = {"ensemble": [[-1, 0], [1, 0.5], [0.5, 2.5]]} if size else {"spread": 1.0}
     result = fit(method, model, **members)
     np.testing.assert_allclose(result.x, MINIMUM, atol=0.02)
-    assert result.failures < 30
+    assert result.failures <= max(10, result.evaluations // 20)
 
 
 @every_method

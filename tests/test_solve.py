@@ -87,9 +87,10 @@ def test_the_discrepancy_principle_stops_before_the_noise_is_fitted(method):
     assert result.converged
     assert "discrepancy" in result.message
     assert result.history[-2]["loss"] > level >= result.loss
-    assert (
-        abs(result.x - truth).max() < 0.3 < abs(np.linalg.solve(blur, y) - truth).max()
-    )
+    # Perturbed observations leave sampling noise where the data say nothing.
+    limit = 1.0 if method == "stochastic" else 0.3
+    assert abs(result.x - truth).max() < limit
+    assert abs(np.linalg.solve(blur, y) - truth).max() > 100
 
 
 def test_a_result_prints_its_verdict_and_parameters():

@@ -31,6 +31,7 @@ def trainer(method):
 
 def go_on(folder):
     """The second half of each run, for a new process."""
+    folder = Path(folder)
     for method in METHODS:
         saved = torch.load(folder / method, weights_only=True)
         model, opt, train = trainer(method)
@@ -75,9 +76,13 @@ def test_five_steps_a_new_process_and_five_more_are_ten_steps(tmp_path):
         for _ in range(5):
             box.step()
         expected[method] = [model.state_dict(), opt.ensemble, u, *following]
-    code = f"from tests.test_state_dict import *; torch.set_num_threads(1); go_on(Path({str(tmp_path)!r}))"
+    code = (
+        "import tests.conftest, tests.test_state_dict as t, sys; t.go_on(sys.argv[1])"
+    )
     subprocess.run(
-        [sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1]
+        [sys.executable, "-c", code, tmp_path],
+        check=True,
+        cwd=Path(__file__).parents[1],
     )
     for method in METHODS:
         torch.testing.assert_close(

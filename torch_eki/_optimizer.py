@@ -155,6 +155,11 @@ class TEKIOptimizer(torch.optim.Optimizer):
         return self._engine.snapshot.tally.failures
 
     @property
+    def finished(self) -> bool:
+        """Whether the last step has converged or stalled. ``result()`` says which."""
+        return self._engine.snapshot.verdict is not None
+
+    @property
     def theta(self) -> Tensor | None:
         """The adaptive prior's precisions along its eigenvectors: ``(n,)`` or ``(J, n)``."""
         return theta_for_user(self._engine)

@@ -42,7 +42,8 @@ class Data:
         rows = outputs.reshape(len(outputs), -1).to(self.values.device)
         if self.present is not None:
             rows = rows[:, self.present]
-        differences = torch.sub(rows, self.values, out=empty(rows.shape, self.values))
+        out = None if rows.requires_grad else empty(rows.shape, self.values)
+        differences = torch.sub(rows, self.values, out=out)
         return self.noise.whiten_(differences, self.values.shape)
 
     def magnitude(self) -> float:

@@ -1,0 +1,88 @@
+"""Calibrate an external program: in parallel, through its crashes, with a checkpoint.
+
+Stop it at any moment and start it again: it goes on where it was. To start afresh, delete
+reactor.checkpoint from the output folder.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_eki import plots, solve
+
+Array = NDArray[np.float64]
+
+PROGRAM = Path(__file__).with_name("reactor.py")
+NAMES = ["k1", "k2", "first amount"]
+TRUTH = np.array([0.8, 0.3, 2.0])
+NOISE = 0.02
+
+
+def run_reactor(parameters: Array) -> Array:
+    """One run, in a folder of its own. A crash or a timeout raises, and counts as failed."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "input.txt")
+        np.savetxt(path, parameters)
+        run = subprocess.run(
+            [sys.executable, "-I", "-S", PROGRAM, path],
+            capture_output=True,
+            text=True,
+            timeout=60,
+        )
+    if run.returncode:
+        raise RuntimeError(run.stderr.strip())
+    return np.loadtxt(run.stdout.splitlines())[:, 1:]
+
+
+def measurements() -> Array:
+    """Made-up data from the exact solution, with one reading missing."""
+    k1, k2, first = TRUTH
+    times = 0.4 * np.arange(1, 21)
+    a = first * np.exp(-k1 * times)
+    b = k1 / (k1 - k2) * (first * np.exp(-k2 * times) - a)
+    data = np.stack([a, b], axis=1) + NOISE * np.random.default_rng(0).normal(
+        size=(20, 2)
+    )
+    data[7, 1] = np.nan
+    return data
+
+
+def main() -> None:
+    """Fit, print and plot."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="stop after 40 runs")
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    arguments = parser.parse_args()
+
+    # Threads are enough: each one only waits for its process.
+    with ThreadPoolExecutor(4) as pool:
+        result = solve(
+            run_reactor,
+            measurements(),
+            x0=[2.0, 1.0, 1.0],
+            noise_std=NOISE,
+            bounds=(0, None),
+            executor=pool,
+            checkpoint=arguments.output / "reactor.checkpoint",
+            max_evaluations=40 if arguments.quick else 1000,
+            progress=True,
+        )
+    print(result)
+    print("truth:", dict(zip(NAMES, TRUTH.tolist(), strict=True)))
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
+    plots.plot_convergence(result, ax=left)
+    plots.plot_parameters(result, ax=right, names=NAMES, truth=TRUTH)
+    figure.savefig(path := arguments.output / "external_program.png", dpi=120)
+    print("figure:", path)
+
+
+if __name__ == "__main__":
+    main()
