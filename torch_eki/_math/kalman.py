@@ -14,10 +14,8 @@ def velocity(
 
     ``extra`` is a further ``(J, k)`` gradient for each member, in the basis P.
     """
-    drift = spectrum.gradient + (1 - inflation) * spectrum.vectors * spectrum.values
-    return (
-        drift if extra is None else drift + torch.lerp(extra, extra.mean(0), inflation)
-    )
+    contraction = (1 - inflation) * spectrum.vectors * spectrum.values
+    return _gradient(spectrum, inflation, extra) + contraction
 
 
 def exponential(
@@ -28,10 +26,24 @@ def exponential(
     values = spectrum.values
     logarithm = torch.log1p(a * h * values)
     gain = torch.where(logarithm > 0, -torch.expm1(-logarithm / a) / values, h)
-    gradient = spectrum.gradient
-    if extra is not None:
-        gradient = gradient + torch.lerp(extra, extra.mean(0), inflation)
+    gradient = _gradient(spectrum, inflation, extra)
     return gain * gradient - spectrum.vectors * torch.expm1(-logarithm / 2)
+
+
+def exponential_rate(
+    spectrum: Spectrum, inflation: float, h: float, extra: Tensor | None = None
+) -> Tensor:
+    """The derivative of ``exponential`` with respect to h."""
+    a = 2 * (1 - inflation)
+    base = 1 + a * h * spectrum.values
+    contraction = spectrum.vectors * (a / 2 * spectrum.values * base**-1.5)
+    return _gradient(spectrum, inflation, extra) * base ** (-1 - 1 / a) + contraction
+
+
+def _gradient(spectrum: Spectrum, inflation: float, extra: Tensor | None) -> Tensor:
+    if extra is None:
+        return spectrum.gradient
+    return spectrum.gradient + torch.lerp(extra, extra.mean(0), inflation)
 
 
 def perturbed(spectrum: Spectrum, h: float, draws: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ class EulerFlow(Flow):
         rate = kalman.velocity(
             field.spectrum, task.problem.settings.inflation, field.extra
         )
-        return field.stepped(h * rate, h, task), h
+        return field.stepped(field.flow.displaced(field.spectrum, h * rate), h, task), h
 
 
 METHOD = Method(EulerFlow.begin, default_size, SETTINGS, timed=True)

@@ -53,10 +53,9 @@ class Field(Generic[F]):
             return h
         return self.prior.shortened(self.flow, self.flow.theta, h)
 
-    def stepped(self, update: Tensor, h: float, task: Task) -> F:
-        """After an update from ``kalman`` that covers a time h, and θ after the same."""
+    def stepped(self, change: Tensor, h: float, task: Task) -> F:
+        """After a ``(J, r)`` change that covers a time h, and θ after the same."""
         flow = self.flow
-        change = flow.displaced(self.spectrum, update)
         if self.prior is not None and flow.theta is not None:
             flow = replace(flow, theta=self.prior.stepped(flow, flow.theta, h))
         return flow.settled(change, task)

@@ -32,6 +32,9 @@ _CONTRACTION = 4.0
 _ATTEMPTS = 10
 # Rounds that may fail in one advance, each shortening the step, before the run is given up.
 _FAILED_STAGES = 4
+# The flow contracts, so a stage this many times as wide as the advance's start belongs to
+# an unstable step. It is refused before the model is run at its absurd points.
+_WIDEST = 2.0
 
 
 @dataclass(frozen=True)
@@ -158,6 +161,8 @@ class _System:
         coordinates, theta = self.unpack(state)
         if not state.isfinite().all() or (theta is not None and not theta.min() > 0):
             return None
+        if self._has_widened(state):
+            return None
         first, shift = self.field.flow, coordinates.mean(0)
         flow = replace(
             first, mean=first.mean + shift, anomalies=coordinates - shift, theta=theta
@@ -170,6 +175,13 @@ class _System:
                 raise
             return None
         return Field.of(found, self.field.prior, reach=0.0)
+
+    def _has_widened(self, state: Tensor) -> bool:
+        # A fixed-step solver cannot try again, so it has to go on.
+        if self.field.flow.solver in _FIXED:
+            return False
+        members = self._split(state)[0]
+        return bool(members.std(0, correction=0).max() > _WIDEST)
 
 
 METHODS = {
