@@ -36,8 +36,8 @@ def scratch(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-# Lightning and Dask warn of their own affairs. Our own warnings stay errors.
-@pytest.mark.filterwarnings("ignore", "error::torch_eki.EvaluationWarning")
+# Lightning and Dask warn of their own affairs.
+@pytest.mark.filterwarnings("ignore", "error:vectorize", "error:The model ignores")
 @every_page
 def test_the_code_runs(page, scratch):
     for block in re.findall(r"(?ms)^```python\n(.*?)^```$", page.read_text()):

@@ -187,3 +187,16 @@ def test_an_error_carries_the_progress_so_far():
     result = caught.value.result
     assert result.loss < result.history[0]["loss"] / 10
     assert not result.converged
+
+
+def test_an_ensemble_that_noise_has_collapsed_is_not_called_converged():
+    rng = np.random.default_rng(0)
+    result = solve(
+        lambda u: linear(u) + 0.01 * rng.normal(size=3),
+        Y,
+        [0, 0],
+        method="exponential",
+        seed=0,
+    )
+    assert not result.converged
+    assert "collapsed" in result.message

@@ -82,7 +82,13 @@ def test_too_few_members_give_no_std_and_say_so():
 def test_an_improper_posterior_is_not_called_converged():
     result = solve(lambda u: u[:1], [1.0], [0.5, 0.5], method="posterior", seed=0)
     assert not result.converged
-    assert result.x[0] == pytest.approx(1, abs=1e-3)
+    assert "parameter 1" in result.message
+    np.testing.assert_allclose(result.x, [1, 0.5], atol=1e-6)
+
+
+def test_a_parameter_that_is_held_has_no_width():
+    result = solve(linear, Y, [1, 0], spread=[0, 1], method="posterior", seed=0)
+    np.testing.assert_allclose(result.std, [0, 0.5**0.5], atol=1e-6)
 
 
 def test_float32_and_a_slightly_noisy_model_still_settle():

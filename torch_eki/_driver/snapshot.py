@@ -1,5 +1,7 @@
 """All that changes as a run goes on. This is what is saved."""
 
+import sys
+import traceback
 import warnings
 from dataclasses import dataclass, field
 
@@ -93,4 +95,15 @@ def announce(before: Snapshot, after: Snapshot) -> None:
     if after.tally.responsive is False and before.tally.responsive is None:
         messages.append(UNRESPONSIVE)
     for message in messages:
-        warnings.warn(message, EvaluationWarning, stacklevel=3)
+        warnings.warn(message, EvaluationWarning, stacklevel=_user_level())
+
+
+def _user_level() -> int:
+    """The ``stacklevel`` of the first caller outside this package and torch."""
+    for level, (frame, _) in enumerate(traceback.walk_stack(sys._getframe(1)), start=1):
+        if frame.f_globals.get("__name__", "").split(".")[0] not in (
+            "torch_eki",
+            "torch",
+        ):
+            return level
+    return 1

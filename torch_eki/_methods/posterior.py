@@ -156,14 +156,19 @@ class PosteriorSearch(State):
         if report.verdict is None:
             return replace(self, search=search), report
         centre, factor = search.estimate(), search.uncertainty()
-        first = Start(centre, self.size, sizes=(len(centre),))
-        state = _begin(first, problem, task.generator)
-        if (
-            factor is not None
-            and factor.isfinite().all()
-            and len(factor) >= len(centre)
-        ):
-            assert state.pattern is not None
+        if factor is not None and not factor.isfinite().all():
+            index = int((~factor.isfinite().all(0)).nonzero()[0])
+            message = (
+                f"Stalled at the minimum: the data do not determine parameter {index}, so "
+                "there is no posterior. Give it a prior."
+            )
+            return replace(self, search=search), Report(
+                report.loss, 0.0, Verdict(False, message)
+            )
+        n = len(centre)
+        state = _begin(Start(centre, self.size, sizes=(n,)), problem, task.generator)
+        if factor is not None:
+            factor = torch.nn.functional.pad(factor, (0, 0, 0, max(n - len(factor), 0)))
             rows = state.deviations()
             rows[:-1] = state._on_pattern(factor) * len(factor) ** 0.5
             state = state.rebuilt(rows, centre, problem)

@@ -21,6 +21,8 @@ S = TypeVar("S", bound=Span)
 _TOLERANCE = 1e-8
 # Differences of this many machine epsilons are taken for round-off.
 _ROUND_OFF = 64
+# In a smooth model, the run at the mean is within this share of the runs' width from theirs.
+_SMOOTH = 1e-2
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,14 @@ class Survey(Generic[S]):
         runs: a row for each member.
         misfit: that of the ensemble's mean.
         collapsed: whether the members differ by round-off alone.
+        centre: ``(K,)``, the run at their mean, if there was one and it succeeded.
     """
 
     span: S
     runs: Runs
     misfit: float
     collapsed: bool = False
+    centre: Tensor | None = None
 
     def penalty_rows(self, prior_share: float = 1.0) -> list[Tensor]:
         """The members' residuals for the fixed prior and the weight decay."""
@@ -68,16 +72,26 @@ class Survey(Generic[S]):
             return Verdict(False, "Stalled: all members give the same output.")
         precision = max(self.runs.precision, torch.finfo(span.frame.dtype).eps)
         tolerance = max(_TOLERANCE, _ROUND_OFF * precision)
+        # The full test is costly, so first look for a cheap sign that it could pass.
         small = float(span.anomalies.norm()) < 1e3 * tolerance
+        small = small or loss <= tolerance * spectrum.largest
         near = small or kalman.least_gain(spectrum, span.anomalies) <= tolerance * loss
         if near and self.runs.kind != "scalar":
             exact = self.spectrum(self.penalty_rows(), math.inf)
             gain, length, rank = kalman.gauss_newton(exact, span.anomalies)
-            if gain <= tolerance * loss or length <= tolerance:
+            if gain <= tolerance * loss or (length <= tolerance and self._smooth()):
                 return _at_minimum(rank, len(span.centre))
         if self.collapsed:
             return Verdict(False, "Stalled: the ensemble has collapsed to round-off.")
         return None
+
+    def _smooth(self) -> bool:
+        """False if noise is what sets the runs apart. It makes every step look short."""
+        if self.centre is None:
+            return False
+        mean = self.runs.values.mean(0)
+        width = (self.runs.values - mean).norm() / len(self.runs.values) ** 0.5
+        return bool((self.centre - mean).norm() <= _SMOOTH * width)
 
 
 def survey(span: S, task: Task) -> Survey[S]:
@@ -99,7 +113,8 @@ def survey(span: S, task: Task) -> Survey[S]:
     misfit = (
         everyone.misfit(0) if everyone.ok[0] else float(runs.loss(runs.values.mean(0)))
     )
-    return Survey(span, runs, misfit, collapsed)
+    centre = everyone.values[0] if everyone.ok[0] else None
+    return Survey(span, runs, misfit, collapsed, centre)
 
 
 def survey_members(span: S, task: Task) -> Survey[S]:
