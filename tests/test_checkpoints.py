@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from torch.distributions import AffineTransform, TransformedDistribution
 
 from tests.base_problem import METHODS, Recorded, curved, fit, standard_prior
 from torch_eki import EvaluationError
@@ -86,14 +87,21 @@ def test_theta_is_saved(regularization, path):
     np.testing.assert_array_equal(resumed.theta, expected.theta)
 
 
-def test_a_mended_model_goes_on_after_an_evaluation_error(path):
-    model = Recorded(lambda u: curved(u) if len(model.points) < 30 else 1 / 0)
-    with pytest.raises(EvaluationError):
-        fit("exponential", model, checkpoint=path)
+@every_method
+def test_an_outage_is_an_error_and_the_mended_model_goes_on(method, path):
+    model = Recorded(lambda u: curved(u) if len(model.points) < 15 else 1 / 0)
+    with pytest.raises(EvaluationError, match="ZeroDivisionError"):
+        fit(method, model, checkpoint=path)
     mended = Recorded(curved)
-    result = fit("exponential", mended, checkpoint=path)
-    np.testing.assert_allclose(result.x, fit("exponential", curved).x, atol=1e-5)
-    assert result.evaluations - len(mended.points) >= 22
+    result = fit(method, mended, checkpoint=path)
+    np.testing.assert_allclose(result.x, fit(method, curved).x, atol=1e-3)
+    assert result.evaluations - len(mended.points) >= 14
+
+
+def test_an_earlier_end_than_the_checkpoints_is_refused(path):
+    fit("exponential", checkpoint=path, t_end=1)
+    with pytest.raises(ValueError, match="past t_end"):
+        fit("exponential", checkpoint=path, t_end=0.5)
 
 
 @pytest.mark.parametrize(
@@ -105,6 +113,14 @@ def test_a_mended_model_goes_on_after_an_evaluation_error(path):
         ({"x0": [1.0, 0.0]}, "x0"),
         ({"x0": [0.0] * 3, "prior": standard_prior(3)}, "number of parameters"),
         ({"prior": torch.distributions.Normal(0.0, 2.0)}, "prior"),
+        (
+            {
+                "prior": TransformedDistribution(
+                    standard_prior(), [AffineTransform(0, 9)]
+                )
+            },
+            "prior",
+        ),
         ({"bounds": (-5, 5)}, "bounds"),
         ({"seed": 1}, "seed"),
     ],

@@ -259,7 +259,7 @@ def test_ask_and_tell_out_of_turn_or_shape():
         opt.tell(outputs[1:])
     with pytest.raises(RuntimeError, match="cannot interrupt"):
         opt.step()
-    assert opt.tell([None, *outputs[1:]]) is None
-    assert opt.ask().shape == (1, 2)
-    assert opt.tell(outputs[:1]) == pytest.approx(700)
-    assert (opt.evaluations, opt.failures) == (len(outputs) + 1, 1)
+    assert opt.tell([None, np.nan, *outputs[2:]]) is None
+    assert opt.ask().shape == (2, 2)
+    assert opt.tell(outputs[:2]) == pytest.approx(700)
+    assert (opt.evaluations, opt.failures) == (len(outputs) + 2, 2)

@@ -287,3 +287,49 @@ def test_a_flow_in_too_small_a_span_does_not_claim_to_have_converged():
     assert not result.converged
     assert "1 of 2 directions" in result.message
     np.testing.assert_allclose(result.x, [2, 0], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "width"), [(torch.float64, 1e9), (torch.float32, 1e5)]
+)
+@pytest.mark.parametrize("noise", [None, NOISE])
+def test_a_very_wide_first_ensemble_does_not_converge_early(dtype, width, noise):
+    options = {"noise_std": noise, "spread": width, "method": "exponential", "seed": 0}
+    result = solve(linear, Y, torch.zeros(2, dtype=dtype), **options)
+    np.testing.assert_allclose(result.x, [1, 2], atol=0.02)
+
+
+@pytest.mark.parametrize("method", ["auto", "exponential"])
+@pytest.mark.parametrize("noise", [None, NOISE])
+def test_a_misfit_that_nothing_can_change_does_not_end_a_run_early(method, noise):
+    result = solve(
+        lambda u: [*linear(u), 0],
+        [*Y, 1e4],
+        [0, 0],
+        noise_std=noise,
+        method=method,
+        seed=0,
+    )
+    assert result.converged
+    np.testing.assert_allclose(result.x, [1, 2], atol=1e-4)
+
+
+def test_a_flow_converges_with_a_parameter_fixed_by_its_bounds():
+    result = solve(
+        linear, Y, [1, 0], bounds=([1, -9], [1, 9]), method="exponential", seed=0
+    )
+    assert result.converged
+    np.testing.assert_allclose(result.x, [1, 2], atol=1e-6)
+
+
+def test_stochastic_members_far_from_the_prior_feel_it_from_the_start():
+    options = {
+        "method": "stochastic",
+        "ensemble_size": 5000,
+        "batched": True,
+        "seed": 0,
+    }
+    result = solve(linear, Y, [10, -10], prior=standard_prior(), **options)
+    # N(x0, I) times exp(−Φ) has the prior N(x0/2, I/2).
+    expected, _ = posterior(noise_cov=np.eye(3), mean=[5, -5], covariance=np.eye(2) / 2)
+    np.testing.assert_allclose(result.x, expected, atol=0.15)

@@ -101,3 +101,10 @@ def test_float32_and_a_slightly_noisy_model_still_settle():
             result.std, np.diag(posterior()[1]) ** 0.5, rtol=0.01
         )
     assert single.std.dtype == torch.float32
+
+
+def test_a_small_step_is_not_taken_for_convergence_and_a_large_one_is_refused():
+    members = np.random.default_rng(0).normal(size=(8, 2))
+    assert not fit("posterior", ensemble=members, bounds=(-50, 50), lr=1e-3).converged
+    with pytest.raises(ValueError, match="at most 2"):
+        fit("posterior", ensemble=members, lr=5)

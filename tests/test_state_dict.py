@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from torch import nn
+from torch.distributions import Normal
 
 from tests.base_problem import ASKABLE, METHODS, curved, fingerprint, optimizer
 from torch_eki import TEKIOptimizer
@@ -115,6 +116,12 @@ def cut_a_tensor():
         (lambda: optimizer("euler", ensemble_size=5)[0].state_dict(), "5 members"),
         (lambda: optimizer("euler", [0.0] * 3, prior=None)[0].state_dict(), "shapes"),
         (lambda: torch.optim.Adam([torch.zeros(2)]).state_dict(), "not saved by"),
+        (
+            lambda: optimizer("euler", observations=[2, 4, 6])[0].state_dict(),
+            "observations",
+        ),
+        (lambda: optimizer("euler", prior=Normal(5.0, 1.0))[0].state_dict(), "prior"),
+        (lambda: optimizer("euler", bounds=(-9, 9))[0].state_dict(), "bounds"),
         (lambda: {}, "not saved by"),
         (cut_a_tensor, "damaged"),
     ],

@@ -98,6 +98,7 @@ def test_a_bad_group_is_refused_and_not_kept():
     opt, _ = optimizer()
     for group, message in [
         ({}, "prior must cover"),
+        ({"sprad": 1}, "Did you mean"),
         ({"inflation": 0.5}, "whole optimizer"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -301,3 +302,24 @@ def test_vectorize_falls_back_to_the_loop_and_says_why(obstacle):
         model = run(True)
     assert len(caught) == 1
     assert not changed(model, values(run(False)))
+
+
+def test_a_spread_for_each_entry_outlasts_freezing():
+    a, b = nn.Parameter(torch.ones(1)), nn.Parameter(torch.ones(2))
+    opt = build([a, b], "posterior", spread=[1.0, 1e-3, 1e-2], lr=0.0)
+    a.requires_grad_(False)
+    opt.step(lambda: b)
+    assert opt.ensemble.std(0, correction=0).tolist() == pytest.approx(
+        [1e-3, 1e-2], rel=1e-3
+    )
+
+
+@some_methods
+@pytest.mark.parametrize("scalar", [False, True])
+def test_a_batch_of_another_size_of_loss_is_no_outlier(method, scalar):
+    model = network()
+    opt = build(model.parameters(), method)
+    for scale in (1, 1, 1e8):
+        r = lambda scale=scale: model(X) - scale * TARGETS  # noqa: E731
+        opt.step((lambda r=r: r().square().mean()) if scalar else r)
+    assert opt.failures == 0

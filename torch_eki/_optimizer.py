@@ -11,8 +11,8 @@ from torch.distributions import Distribution
 from torch.optim.optimizer import ParamsT
 
 from torch_eki._driver import ask_tell
-from torch_eki._driver.engine import Engine, group_values
-from torch_eki._driver.groups import check_group, plain_spread
+from torch_eki._driver.engine import Engine
+from torch_eki._driver.groups import check_group, group_values, plain_spread
 from torch_eki._driver.options import DEFAULT_MEMORY_LIMIT, make_options
 from torch_eki._driver.snapshot import announce
 from torch_eki._driver.state_dict import from_state_dict, to_state_dict

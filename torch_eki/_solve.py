@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torch_eki._driver.checkpoint import Checkpoint, problem_identity
+from torch_eki._driver.checkpoint import Checkpoint
 from torch_eki._driver.engine import Engine
 from torch_eki._driver.groups import plain_spread
 from torch_eki._driver.history import Progress
+from torch_eki._driver.identity import digests, problem_identity
 from torch_eki._driver.loop import Loop
 from torch_eki._driver.options import KEYWORDS, make_options, suggestion
 from torch_eki._driver.stopping import make_stopping
@@ -89,12 +90,17 @@ def solve(
         stopping = make_stopping(engine, problem, max_evaluations, t_end, discrepancy)
         file = None
         if checkpoint is not None:
-            start = {"x0": None if x0 is None else x, "ensemble": ensemble}
-            identity = problem_identity(
-                engine.setup,
-                {**start, "spread": plain_spread(spread)},
-                weight_decay=decay,
-            )
+            identity = problem_identity(engine.setup) | {
+                **digests(
+                    x0=None if x0 is None else x,
+                    ensemble=ensemble,
+                    spread=plain_spread(spread),
+                ),
+                "dtype": str(x.dtype),
+                "ensemble_size": checked.ensemble_size,
+                "seed": checked.seed,
+                "weight_decay": decay,
+            }
             file = Checkpoint(checkpoint, identity)
         # With disable=None, tqdm is quiet unless it writes to a terminal.
         with tqdm(

@@ -1,15 +1,18 @@
 """``ask`` and ``tell``: an advance is repeated on the results so far, until it has all."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_eki._driver.engine import Engine
-from torch_eki._evaluation.black_box import BlackBox, require_rows
+from torch_eki._evaluation.black_box import BlackBox, marks_failure, require_rows
 from torch_eki._evaluation.errors import PointsNeeded
 from torch_eki._evaluation.journal import Batch, Journal
 from torch_eki._terms.arrays import as_tensor
+from torch_eki._terms.data import Data
 from torch_eki._terms.packing import Groups
 
 
@@ -35,13 +38,11 @@ def tell(engine: Engine, outputs: Any) -> tuple[Engine, float | None]:
             "tell needs an open ask, but no points are waiting for results. Call ask first, "
             "and if the process ends in between, save state_dict() after ask."
         )
-    if isinstance(outputs, list | tuple):
-        failed = torch.full(data.shape, torch.nan)
-        rows = [failed if row is None else as_tensor(row, "outputs") for row in outputs]
-        for row in rows:
-            data.require_shape(row.shape)
-        outputs = torch.stack([row.reshape(data.shape) for row in rows]) if rows else []
-    values = as_tensor(outputs, "outputs")
+    values = (
+        _stacked(outputs, data)
+        if isinstance(outputs, list | tuple)
+        else as_tensor(outputs, "outputs")
+    )
     require_rows(values, snapshot.asked, data, "tell")
     done = torch.ones(len(values), dtype=torch.bool)
     batch = Batch(values.clone(), done, precision=torch.finfo(values.dtype).eps)
@@ -51,6 +52,18 @@ def tell(engine: Engine, outputs: Any) -> tuple[Engine, float | None]:
     except PointsNeeded:
         return engine, None
     return engine, loss if engine.snapshot.stride is None else None
+
+
+def _stacked(outputs: Sequence[Any], data: Data) -> Tensor:
+    rows = [as_tensor(math.nan if row is None else row, "outputs") for row in outputs]
+    good = [row for row in rows if not marks_failure(row)]
+    like = good[0] if good else data.values
+    stacked = like.new_full((len(rows), *data.shape), math.nan)
+    for place, row in zip(stacked, rows, strict=True):
+        if not marks_failure(row):
+            data.require_shape(row.shape)
+            place.copy_(row.reshape(data.shape))
+    return stacked
 
 
 def _repeat(engine: Engine) -> tuple[Engine, float]:

@@ -7,8 +7,7 @@ from typing import Any
 
 import torch
 
-from torch_eki._driver.saving import fingerprint, method_identity, seal, unseal
-from torch_eki._driver.setup import Setup
+from torch_eki._driver.saving import content, require_identity, seal, unseal
 
 # Between steps the file is always written. Within one, only after this many times as
 # long as the last write took: after every run of a slow model, and seldom for a fast one.
@@ -44,18 +43,20 @@ class Checkpoint:
                     f"{name} is damaged, or is no checkpoint.{advice}"
                 ) from error
         try:
-            return unseal(saved, self._identity, device, name)
+            body = unseal(saved, name)
+            require_identity(body, self._identity, name)
         except ValueError as error:
             raise ValueError(f"{error}{advice}") from None
+        return content(body, device)
 
-    def save(self, **content: Any) -> None:
+    def save(self, **parts: Any) -> None:
         """Replace the file in one move, so that a kill leaves the old one or the new."""
         began = time.monotonic()
         self._path.parent.mkdir(parents=True, exist_ok=True)
         partial = self._path.with_name(self._path.name + ".partial")
         try:
             with partial.open("wb") as file:
-                torch.save(seal(self._identity, **content), file)
+                torch.save(seal(self._identity, **parts), file)
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(self._path)
@@ -63,31 +64,3 @@ class Checkpoint:
             partial.unlink(missing_ok=True)
         ended = time.monotonic()
         self._next_write = ended + _WAIT * (ended - began)
-
-
-def problem_identity(setup: Setup, start: dict[str, Any], **plain: Any) -> Any:
-    """All that decides a run of ``solve``, apart from the model and where it stops."""
-    options, packing, coordinates = setup.options, setup.packing, setup.coordinates
-    assert setup.data is not None
-    prior = coordinates.prior
-    described = None
-    if prior is not None:
-        names = [type(transform).__name__ for transform in prior.transforms]
-        described = [prior.gaussian, names]
-    tensors = {
-        "observations": [setup.data.values, setup.data.present],
-        "noise": setup.data.noise,
-        "prior": described,
-        "bounds": coordinates.natural_bounds,
-        **start,
-    }
-    return {
-        "number of parameters": sum(packing.sizes),
-        "dtype": str(packing.dtype),
-        **method_identity(setup),
-        **{f"{name} checksum": fingerprint(value) for name, value in tensors.items()},
-        "ensemble_size": options.ensemble_size,
-        "theta_max": options.settings.theta_max,
-        "seed": options.seed,
-        **plain,
-    }

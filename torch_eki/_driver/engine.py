@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_eki._driver.groups import group_values
 from torch_eki._driver.options import Options
+from torch_eki._driver.repacking import repacked
 from torch_eki._driver.setup import Setup
 from torch_eki._driver.snapshot import Snapshot, Stride
 from torch_eki._evaluation.runner import Model, Runner
 from torch_eki._methods.protocol import Report, Task
-from torch_eki._terms.arrays import number
 from torch_eki._terms.packing import Groups, moving
 from torch_eki._terms.problem import Problem
 
@@ -50,7 +51,12 @@ class Engine:
         state = options.entry.start(start, problem, generator)
         packing = setup.packing
         first = Snapshot(
-            state, generator.get_state(), packing.flags, start.size, packing.read()
+            state,
+            generator.get_state(),
+            packing.flags,
+            start.size,
+            start.spread,
+            packing.read(),
         )
         return cls(setup, first)
 
@@ -76,7 +82,7 @@ class Engine:
         """After whatever the user has done to the parameters since the last step."""
         setup, snapshot = self.setup, self.snapshot
         if not setup.packing.describes(groups):
-            return self._repacked(groups)
+            return Engine(*repacked(setup, snapshot, groups, self._generator()))
         values = setup.packing.read()
         if values.equal(snapshot.written):
             return self
@@ -133,6 +139,10 @@ class Engine:
             report = replace(
                 report or Report(loss, verdict=snapshot.verdict), loss=loss
             )
+        if runner.tally.suspicious:
+            # A method takes failures for a wall and backs away. If the estimate fails as
+            # well, they are an outage, and that must stop the run while its state is sound.
+            runner(snapshot.state.estimate()[None].clone(), need=1)
         if not state.estimate().isfinite().all():
             raise FloatingPointError(
                 "The update overflowed, and nothing has changed. Lower lr or spread, or "
@@ -180,49 +190,3 @@ class Engine:
             if lrs.min() == lrs.max()
             else (lrs / lrs.max()).to(self.setup.packing.dtype)
         )
-
-    def _repacked(self, groups: Groups) -> "Engine":
-        """A new start for the tensors that now move. A flow keeps its members."""
-        options, generator = self.setup.options, self._generator()
-        setup = Setup.of(options, groups, moving(groups))
-        decays = group_values(groups, "weight_decay")
-        problem = setup.problem(decays)
-        size = self.snapshot.size if options.entry.timed else None
-        start = setup.start(problem, setup.spread(groups), size=size)
-        state = options.entry.start(start, problem, generator)
-        if options.entry.timed:
-            members = state.members(problem)
-            self._carry_into(members, start.centre, setup)
-            start = replace(
-                start, ensemble=members, centre=members.mean(0), spread=None
-            )
-            state = options.entry.start(start, problem, generator)
-        engine = Engine(setup, self.snapshot)
-        return engine.having(
-            state=state,
-            generator=generator.get_state(),
-            flags=setup.packing.flags,
-            size=start.size,
-            written=setup.packing.read(),
-            verdict=None,
-            loss=None,
-        )
-
-    def _carry_into(self, members: Tensor, centre: Tensor, setup: Setup) -> None:
-        old = self.snapshot.state.members(self.setup.problem(()))
-        pieces = (old - old.mean(0)).split(self.setup.packing.sizes, 1)
-        anomalies = dict(zip(map(id, self.setup.packing.tensors), pieces, strict=True))
-        sizes = setup.packing.sizes
-        for tensor, columns, values in zip(
-            setup.packing.tensors,
-            members.split(sizes, 1),
-            centre.split(sizes),
-            strict=True,
-        ):
-            if id(tensor) in anomalies:
-                columns.copy_(values + anomalies[id(tensor)].to(values))
-
-
-def group_values(groups: Groups, name: str) -> tuple[float, ...]:
-    """``lr`` or ``weight_decay`` of each group, checked anew: schedulers write to them."""
-    return tuple(number(group[name], name) for group in groups)

@@ -1,5 +1,6 @@
 """The settings of a parameter group."""
 
+import difflib
 from typing import Any
 
 import torch
@@ -7,6 +8,9 @@ from torch import Tensor
 
 from torch_eki._driver.options import KEYWORDS
 from torch_eki._terms.arrays import as_tensor, number
+from torch_eki._terms.packing import Groups
+
+_OWN = ("lr", "spread", "weight_decay")
 
 
 def plain_spread(spread: Any) -> float | Tensor | None:
@@ -24,6 +28,17 @@ def check_group(group: dict[str, Any]) -> None:
             f"{name} holds for the whole optimizer, but was given for a parameter group. A "
             "group may set lr, spread and weight_decay."
         )
+    for name in set(group) - set(_OWN):
+        # Other keys are welcome, as in torch.optim: schedulers and loggers add theirs.
+        for close in difflib.get_close_matches(str(name), _OWN, n=1, cutoff=0.85):
+            raise ValueError(
+                f"A parameter group has no {name!r}. Did you mean {close!r}?"
+            )
     for name in ("lr", "weight_decay"):
         group[name] = number(group[name], name)
     group["spread"] = plain_spread(group["spread"])
+
+
+def group_values(groups: Groups, name: str) -> tuple[float, ...]:
+    """``lr`` or ``weight_decay`` of each group, checked anew: schedulers write to them."""
+    return tuple(number(group[name], name) for group in groups)

@@ -66,7 +66,8 @@ class Loop:
         except BaseException as error:
             if isinstance(error, EvaluationError):
                 # Or a resumed run would fail again from the record, with the model mended.
-                self._journal.batches.clear()
+                self._journal.reopen_failures()
+                self._closing.reopen_failures()
             self._save()
             if isinstance(error, KeyboardInterrupt | EvaluationError):
                 error.result = self._interrupted(error)  # type: ignore[union-attr]
@@ -183,6 +184,11 @@ class Loop:
         if content is None:
             self._save()  # A path that cannot be written shows before any run is paid for.
             return
+        if (time := content["snapshot"].time) > self._stopping.end:
+            raise ValueError(
+                f"The checkpoint is at time {time:g} already, past t_end = "
+                f"{self._stopping.end:g}. Raise t_end, or choose another path."
+            )
         self._engine = Engine(self._engine.setup, content["snapshot"])
         self._rows = history.from_table(content["history"])
         self._journal.batches = list(content["journal"])

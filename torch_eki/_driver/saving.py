@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_eki._driver.setup import Setup
+from torch_eki._driver.identity import Identity, difference
 from torch_eki._driver.snapshot import Snapshot, Stride
 from torch_eki._evaluation.closure import Habits
 from torch_eki._evaluation.journal import Batch, checksum
@@ -25,16 +25,14 @@ _RECORDS = {
 }
 
 
-def seal(identity: dict[str, Any], **content: Any) -> dict[str, Any]:
+def seal(identity: Identity, **content: Any) -> dict[str, Any]:
     """``content`` for saving. ``identity`` says what it may be loaded into."""
     body = _encode({"identity": identity, "content": content})
     return {"torch_eki_format": FORMAT, "checksum": _checksum(body, 0), **body}
 
 
-def unseal(
-    saved: Any, identity: dict[str, Any], device: torch.device, name: str
-) -> Any:
-    """A copy of the content, or a ``ValueError`` about ``name``."""
+def unseal(saved: Any, name: str) -> dict[str, Any]:
+    """The body of a saved value in today's format, or a ``ValueError`` about ``name``."""
     if not isinstance(saved, dict) or "torch_eki_format" not in saved:
         raise ValueError(f"{name} was not saved by this part of torch-eki.")
     if saved["torch_eki_format"] != FORMAT:
@@ -45,35 +43,18 @@ def unseal(
     body = {key: saved.get(key) for key in ("identity", "content")}
     if _checksum(body, 0) != saved.get("checksum"):
         raise ValueError(f"{name} is damaged: its content does not match its checksum.")
-    theirs = _decode(body["identity"], device)
-    for key, value in identity.items():
-        if theirs.get(key) != value:
-            shown = (
-                "" if key.endswith("checksum") else f" ({theirs.get(key)}, not {value})"
-            )
-            raise ValueError(
-                f"{name} belongs to another problem: it differs in "
-                f"{key.removesuffix(' checksum')}{shown}."
-            )
+    return body
+
+
+def require_identity(body: dict[str, Any], identity: Identity, name: str) -> None:
+    """Refuse what was saved for something else."""
+    if what := difference(body["identity"], identity):
+        raise ValueError(f"{name} belongs to another problem: it differs in {what}.")
+
+
+def content(body: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    """What was sealed, in memory of its own."""
     return _decode(body["content"], device)
-
-
-def method_identity(setup: Setup) -> dict[str, Any]:
-    """What a method's state depends on, apart from the parameters."""
-    options, prior = setup.options, setup.coordinates.prior
-    return {
-        "method": options.method,
-        "regularization": options.settings.regularization,
-        "inflation": options.settings.inflation,
-        "prior_weight": options.prior_weight,
-        "kind of prior": None if prior is None else type(prior.gaussian).__name__,
-        "having observations": setup.data is not None,
-    }
-
-
-def fingerprint(value: Any) -> int:
-    """A checksum of tensors and dataclasses of them, for an identity."""
-    return _checksum(_encode(value), 0)
 
 
 def _is_record(value: Any) -> bool:

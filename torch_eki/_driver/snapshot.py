@@ -44,6 +44,7 @@ class Snapshot:
         generator: the state of the optimizer's own generator.
         flags: which of the user's tensors the state covers.
         size: J.
+        spread: the user's, as in ``Start``.
         written: ``(n,)``, the parameters as the optimizer last left them.
         tally: the runs of the finished advances.
         time: flow time.
@@ -60,6 +61,7 @@ class Snapshot:
     generator: Tensor
     flags: tuple[bool, ...]
     size: int
+    spread: Tensor | None
     written: Tensor
     tally: Tally = field(default_factory=Tally)
     time: float = 0.0

@@ -32,6 +32,8 @@ class BlackBox:
     executor: Executor | None = None
     journal: Journal | None = None
 
+    steady = True
+
     def repeatable(self, points: Tensor) -> bool:
         return not self.batched or points.numel() <= _LARGEST_COPY
 
@@ -54,6 +56,7 @@ class BlackBox:
             self._run_apart(points, batch, runner)
         values = self.data.residuals(batch.outputs)
         runs = Runs(values, all_ok(values), "residuals", batch.precision, half_square)
+        batch.ok = runs.ok  # The runner marks the failed runs in this very tensor.
         return runs, dict(batch.raised)
 
     def _run_together(self, points: Tensor, batch: Batch, runner: Runner) -> None:
@@ -107,8 +110,7 @@ class BlackBox:
                     result.traceback,
                 )
             batch.raised = (*batch.raised, (row, result.traceback))
-        elif result.ndim or result.isfinite():
-            # The exception is a bare NaN, which marks a failed run of any size.
+        elif not marks_failure(result):
             self.data.require_shape(result.shape)
             batch.outputs[row] = result.reshape(self.data.shape)
             batch.precision = max(batch.precision, torch.finfo(result.dtype).eps)
@@ -122,6 +124,11 @@ class BlackBox:
     def _changed(self) -> None:
         if self.journal is not None:
             self.journal.changed()
+
+
+def marks_failure(output: Tensor) -> bool:
+    """A bare NaN or infinity stands for a failed run, whatever the shape of the data."""
+    return not output.ndim and not output.isfinite()
 
 
 def require_rows(outputs: Tensor, rows: int, data: Data, subject: str) -> None:

@@ -42,6 +42,8 @@ class Closure:
     parameters, and the caller ends the step by ``scene.finish`` or ``scene.rewind``.
     """
 
+    steady = False
+
     def __init__(
         self,
         closure: Callable[[], Any],

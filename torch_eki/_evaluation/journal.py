@@ -18,6 +18,7 @@ class Batch:
         raised: for each run that raised, its row and its traceback.
         precision: the largest machine epsilon among the outputs' dtypes.
         split: whether a batched call raised, so that the rows ran one by one.
+        ok: ``(m,)``, which runs succeeded, once all have ended.
         key: a checksum of the points, or None if they are not to be compared.
     """
 
@@ -26,6 +27,7 @@ class Batch:
     raised: tuple[tuple[int, str], ...] = ()
     precision: float = 0.0
     split: bool = False
+    ok: Tensor | None = None
     key: int | None = None
 
 
@@ -49,6 +51,12 @@ class Journal:
             return batch
         del self.batches[self.position :]
         return None
+
+    def reopen_failures(self) -> None:
+        """Have the failed runs done again, and keep the others."""
+        for batch in self.batches:
+            if batch.ok is not None:
+                batch.done, batch.raised = batch.ok.to("cpu", copy=True), ()
 
     def record(self, batch: Batch, points: Tensor) -> None:
         """Add a new round."""

@@ -14,7 +14,7 @@ from torch_eki._terms.coordinates import Coordinates
 # An output is absurd if it is this many times larger than the data and the first runs.
 _ABSURD = 1e6
 _RETRY_ROUNDS = 5
-# If a first round this large fails throughout, that is not bad luck.
+# If this many runs fail one after another, that is not bad luck.
 _CONCLUSIVE = 4
 
 
@@ -28,6 +28,7 @@ class Tally:
         failures: runs that failed.
         recovered: retries that succeeded.
         wasted: retries that failed again.
+        streak: the points since the last round in which any succeeded.
         usual: the size of an ordinary output, once there has been one.
         responsive: whether any two runs of a round have differed, once two succeeded.
         cause: what went wrong in the first failure.
@@ -38,9 +39,15 @@ class Tally:
     failures: int = 0
     recovered: int = 0
     wasted: int = 0
+    streak: int = 0
     usual: float | None = None
     responsive: bool | None = None
     cause: str = ""
+
+    @property
+    def suspicious(self) -> bool:
+        """Whether so much has failed in a row that the model itself may be out of order."""
+        return self.streak >= _CONCLUSIVE
 
     @property
     def retries_allowed(self) -> int:
@@ -50,6 +57,10 @@ class Tally:
 
 class Model(Protocol):
     """A way of running points, given in natural coordinates."""
+
+    @property
+    def steady(self) -> bool:
+        """Whether the data are the same in every step. A closure's may not be."""
 
     def evaluate(self, points: Tensor, runner: "Runner") -> tuple[Runs, dict[int, str]]:
         """The results, which the runner may overwrite, and the tracebacks by row."""
@@ -70,6 +81,7 @@ class Runner:
     tally: Tally
     budget: float = math.inf
     error: BaseException | None = None
+    _measured: bool = False
 
     def __call__(self, points: Tensor, need: int = 0) -> Runs:
         size = len(points)
@@ -79,6 +91,8 @@ class Runner:
         if not hopeless and cause and self.model.repeatable(points):
             self._retry(points, runs)
         succeeded = int(runs.ok.sum())
+        streak = 0 if succeeded else self.tally.streak + size
+        self.tally = replace(self.tally, streak=streak)
         if hopeless or succeeded < need:
             self.give_up(
                 f"{size - succeeded} of {size} model runs failed, and at least "
@@ -118,18 +132,19 @@ class Runner:
     def _attempt(self, points: Tensor) -> tuple[Runs, str]:
         self.charge(len(points))
         runs, tracebacks = self.model.evaluate(points, self)
-        sizes = torch.linalg.vector_norm(runs.values, dim=1).tolist()
+        norms = torch.linalg.vector_norm(runs.values, dim=1)
+        sizes = (norms.sqrt() if runs.kind == "scalar" else norms).tolist()
         tally = self.tally
-        if tally.usual is None:
-            tally = replace(tally, usual=self._usual(sizes, runs.values.shape[1]))
+        if tally.usual is None or not (self._measured or self.model.steady):
+            usual = self._usual(sizes, runs.values.shape[1])
+            tally = replace(tally, usual=usual or tally.usual)
+            self._measured = usual is not None
         limit = _ABSURD * (tally.usual or 0.0)
         failed = [row for row, size in enumerate(sizes) if not size <= limit]
         cause = ""
         if failed:
             runs.ok[failed] = False
-            cause = tracebacks.get(failed[0]) or _describe(
-                runs.values[failed[0]], limit
-            )
+            cause = tracebacks.get(failed[0]) or _describe(runs.values[failed[0]])
             tally = replace(
                 tally, failures=tally.failures + len(failed), cause=tally.cause or cause
             )
@@ -161,12 +176,12 @@ def _differ(runs: Runs) -> bool:
     return any(not runs.values[row].equal(runs.values[rows[0]]) for row in rows[1:])
 
 
-def _describe(values: Tensor, limit: float) -> str:
+def _describe(values: Tensor) -> str:
     if values.isnan().any():
         return "the model returned NaN."
     if values.isinf().any():
         return "the model returned infinity."
     return (
-        f"the model returned an absurd outlier, {float(values.abs().max()):.3g} where "
-        f"{limit / _ABSURD:.3g} is usual."
+        f"the model returned an absurd outlier, {float(values.abs().max()):.3g} in units of "
+        "the noise."
     )

@@ -30,14 +30,14 @@ def exponential(
     return gain * gradient - spectrum.vectors * torch.expm1(-logarithm / 2)
 
 
-def exponential_rate(
+def velocity_after(
     spectrum: Spectrum, inflation: float, h: float, extra: Tensor | None = None
 ) -> Tensor:
-    """The derivative of ``exponential`` with respect to h."""
+    """``velocity`` at the end of an ``exponential`` step, if the model is linear."""
     a = 2 * (1 - inflation)
     base = 1 + a * h * spectrum.values
-    contraction = spectrum.vectors * (a / 2 * spectrum.values * base**-1.5)
-    return _gradient(spectrum, inflation, extra) * base ** (-1 - 1 / a) + contraction
+    contraction = spectrum.vectors * (a / 2 * spectrum.values / base)
+    return _gradient(spectrum, inflation, extra) * base ** (-0.5 - 1 / a) + contraction
 
 
 def _gradient(spectrum: Spectrum, inflation: float, extra: Tensor | None) -> Tensor:
@@ -66,8 +66,8 @@ def least_gain(spectrum: Spectrum, anomalies: Tensor) -> float:
     return len(anomalies) * slope / (2 * spectrum.largest)
 
 
-def gauss_newton(spectrum: Spectrum, anomalies: Tensor) -> tuple[float, float, int]:
-    """The gain and length of a full step on the ensemble's linear fit, and E's rank.
+def gauss_newton(spectrum: Spectrum, anomalies: Tensor) -> tuple[float, Tensor, int]:
+    """A full step on the ensemble's linear fit: its gain, the step, and the rank of E.
 
     With J > n + 1, S also holds the model's curvature, along which no member can move.
     The fit leaves that out.
@@ -78,7 +78,7 @@ def gauss_newton(spectrum: Spectrum, anomalies: Tensor) -> tuple[float, float, i
     residual = torch.where(root > 0, spectrum.gradient / root, 0.0)
     step = torch.linalg.pinv(slopes, rtol=round_off(slopes)) @ residual
     gain = 0.5 * len(anomalies) * float((slopes @ step).square().sum())
-    return gain, float(((basis @ step) @ anomalies).norm()), basis.shape[1]
+    return gain, -(basis @ step) @ anomalies, basis.shape[1]
 
 
 def fill_in(values: Tensor, anomalies: Tensor, ok: Tensor) -> tuple[Tensor, Tensor]:

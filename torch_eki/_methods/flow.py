@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_eki._math.spectrum import Spectrum
 from torch_eki._methods.adaptive import AdaptivePrior, first_theta
+from torch_eki._methods.convergence import judge
 from torch_eki._methods.protocol import Report, Task
 from torch_eki._methods.span import Span
 from torch_eki._methods.survey import Survey, survey
@@ -53,6 +54,16 @@ class Field(Generic[F]):
             return h
         return self.prior.shortened(self.flow, self.flow.theta, h)
 
+    def first_step(self, stiffness: float, task: Task) -> float:
+        """``own_step``, but moving the mean by one deviation at most.
+
+        Data far from the outputs ask for a long move, and nothing is known yet of how
+        far the model is linear.
+        """
+        h = self.own_step(stiffness, task)
+        speed = float(self.spectrum.gradient.norm()) * len(self.flow.anomalies) ** 0.5
+        return h / max(1.0, speed * h)
+
     def stepped(self, change: Tensor, h: float, task: Task) -> F:
         """After a ``(J, r)`` change that covers a time h, and θ after the same."""
         flow = self.flow
@@ -82,24 +93,28 @@ class Flow(Span):
         found = survey(self, task)
         prior = None if self.theta is None else AdaptivePrior.of(self, task.problem)
         field = Field.of(found, prior, reach=0.0 if task.free else task.lr)
-        loss = found.misfit + self._penalty(task.problem, prior)
+        loss = found.misfit + self._penalty_in_span(found.span, prior)
         # With a moving θ there is no one Φ whose minimum could be reached.
-        verdict = found.verdict(field.spectrum, loss) if prior is None else None
+        verdict = judge(found, field.spectrum, loss, task.problem) if prior is None else None
         after, elapsed = self.integrate(field, task)
         return after, Report(loss, elapsed, verdict)
 
     def penalty(self, problem: Problem) -> float:
-        prior = None if self.theta is None else AdaptivePrior.of(self, problem)
-        return self._penalty(problem, prior)
+        if self.theta is None:
+            return problem.penalty.value(self.centre)
+        decay = Penalty(decay=problem.penalty.decay).value(self.centre)
+        return AdaptivePrior.of(self, problem).value(self, self.theta) + decay
 
     def precisions(self) -> Tensor | None:
         return self.theta
 
-    def _penalty(self, problem: Problem, prior: AdaptivePrior | None) -> float:
+    def _penalty_in_span(self, span: Span, prior: AdaptivePrior | None) -> float:
+        """``penalty`` from the projected rows of ``span``, at a cost free of n."""
+        rows = torch.cat([span.prior_rows, span.decay_rows], 1)
+        fixed = 0.5 * float((self.mean @ rows[:-1] + rows[-1]).square().sum())
         if prior is None or self.theta is None:
-            return problem.penalty.value(self.centre)
-        decay = Penalty(decay=problem.penalty.decay)
-        return prior.value(self, self.theta) + decay.value(self.centre)
+            return fixed
+        return fixed + prior.value(self, self.theta)
 
 
 def step_for(spectrum: Spectrum, stiffness: float, task: Task) -> float:

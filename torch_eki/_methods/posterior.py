@@ -28,6 +28,8 @@ _TOLERANCES = (1e-8, 1e-3)
 # With a noisy model the change stops falling; at this size that is still an answer.
 _ACCEPTABLE = 0.05
 _PATIENCE = 8
+# An iteration goes half of the way to its fixed point.
+_LARGEST_LR = 2
 # A variance that is 1e15 times off takes 50 iterations to double or halve into place.
 _ITERATIONS = 100
 
@@ -51,6 +53,11 @@ class Posterior(Span):
     waited: int = 0
 
     def advance(self, task: Task) -> tuple[Self, Report]:
+        if task.lr > _LARGEST_LR:
+            raise ValueError(
+                f"lr must be at most {_LARGEST_LR} for method='posterior', got {task.lr:g}: "
+                "its mean would overshoot. Leave lr at 1."
+            )
         widening = (2**0.5 - 1) * self.anomalies
         found = survey(self.settled(widening, task), task)
         if found.runs.kind == "scalar":
@@ -66,8 +73,8 @@ class Posterior(Span):
         anomalies = self._on_pattern(wide.anomalies + change - shift)
         after = wide.settled(anomalies - wide.anomalies + task.lr * shift, task)
         size, nonlinearity = _progress(spectrum, wide.anomalies)
-        if task.problem.bounds is not None:
-            size = min(size, _observed_change(self, after))
+        if task.problem.bounds is not None and after.frame is not self.frame:
+            size = min(size, _observed_change(self, after) / min(task.lr, 1))
         after, verdict = after._judged(size, nonlinearity)
         return after, Report(found.misfit + wide.penalty(task.problem), verdict=verdict)
 
@@ -162,6 +169,7 @@ class PosteriorSearch(State):
                 f"Stalled at the minimum: the data do not determine parameter {index}, so "
                 "there is no posterior. Give it a prior."
             )
+            message = message if report.verdict.converged else report.verdict.message
             return replace(self, search=search), Report(
                 report.loss, 0.0, Verdict(False, message)
             )

@@ -7,6 +7,7 @@ import torch
 
 from torch_eki._math import kalman
 from torch_eki._math.random import normal
+from torch_eki._methods.convergence import judge
 from torch_eki._methods.first_ensemble import default_size
 from torch_eki._methods.flow import step_for
 from torch_eki._methods.protocol import Method, Report, Task
@@ -32,7 +33,7 @@ class Stochastic(Span):
         found = survey(self, task)
         loss = found.misfit + self.penalty(task.problem)
         spectrum = found.spectrum(found.penalty_rows(), 0.0 if task.free else task.lr)
-        verdict = found.verdict(spectrum, loss)
+        verdict = judge(found, spectrum, loss, task.problem)
         h = step_for(spectrum, _STIFFNESS, task) if task.free else task.lr
         if (share := self._prior_share(task, h)) < 1:
             spectrum = found.spectrum(found.penalty_rows(share), h)
@@ -48,8 +49,12 @@ class Stochastic(Span):
 
 
 def start(start: Start, problem: Problem, generator: torch.Generator) -> Stochastic:
-    """An ensemble from the user is taken for a sample of the prior; a spread is not."""
-    holds_prior = problem.penalty.prior is not None and start.spread is None
+    """Members around the prior's mean, with no spread of the user's, count as its sample."""
+    prior, holds_prior = problem.penalty.prior, False
+    if prior is not None and start.spread is None:
+        offset = float(prior.whiten(start.centre[None] - prior.mean).norm())
+        # The mean of a true sample is about √(n/J) away, and almost never this far.
+        holds_prior = offset <= (len(start.centre) ** 0.5 + 4) / start.size**0.5
     return Stochastic.begin(start, problem, generator, holds_prior=holds_prior)
 
 

@@ -12,17 +12,13 @@ from torch_eki._evaluation.runs import Runs
 from torch_eki._math import kalman
 from torch_eki._math.losses import quadratic
 from torch_eki._math.spectrum import Spectrum, from_matrix, from_residuals
-from torch_eki._methods.protocol import Task, Verdict
+from torch_eki._methods.protocol import Task
 from torch_eki._methods.span import Span, affine
 
 S = TypeVar("S", bound=Span)
 
-# Converged: a full step would gain this share of Φ, or move this share of the first spread.
-_TOLERANCE = 1e-8
 # Differences of this many machine epsilons are taken for round-off.
-_ROUND_OFF = 64
-# In a smooth model, the run at the mean is within this share of the runs' width from theirs.
-_SMOOTH = 1e-2
+ROUND_OFF = 64
 
 
 @dataclass(frozen=True)
@@ -65,40 +61,12 @@ class Survey(Generic[S]):
             curvature = curvature + slopes @ slopes.T
         return from_matrix(curvature / len(values), gradient / len(values))
 
-    def verdict(self, spectrum: Spectrum, loss: float) -> Verdict | None:
-        """Whether the mean, at which Φ is ``loss``, is as good as this ensemble can find."""
-        span = self.span
-        if spectrum.largest == 0:
-            return Verdict(False, "Stalled: all members give the same output.")
-        precision = max(self.runs.precision, torch.finfo(span.frame.dtype).eps)
-        tolerance = max(_TOLERANCE, _ROUND_OFF * precision)
-        # The full test is costly, so first look for a cheap sign that it could pass.
-        small = float(span.anomalies.norm()) < 1e3 * tolerance
-        small = small or loss <= tolerance * spectrum.largest
-        near = small or kalman.least_gain(spectrum, span.anomalies) <= tolerance * loss
-        if near and self.runs.kind != "scalar":
-            exact = self.spectrum(self.penalty_rows(), math.inf)
-            gain, length, rank = kalman.gauss_newton(exact, span.anomalies)
-            if gain <= tolerance * loss or (length <= tolerance and self._smooth()):
-                return _at_minimum(rank, len(span.centre))
-        if self.collapsed:
-            return Verdict(False, "Stalled: the ensemble has collapsed to round-off.")
-        return None
-
-    def _smooth(self) -> bool:
-        """False if noise is what sets the runs apart. It makes every step look short."""
-        if self.centre is None:
-            return False
-        mean = self.runs.values.mean(0)
-        width = (self.runs.values - mean).norm() / len(self.runs.values) ** 0.5
-        return bool((self.centre - mean).norm() <= _SMOOTH * width)
-
 
 def survey(span: S, task: Task) -> Survey[S]:
     """Run the mean and the members, in one round."""
     span = span.up_to_date(task.problem)
     points = span.points(torch.cat([span.mean[None], span.mean + span.anomalies]))
-    rounding = _ROUND_OFF * torch.finfo(points.dtype).eps * points[0].abs()
+    rounding = ROUND_OFF * torch.finfo(points.dtype).eps * points[0].abs()
     collapsed = all(bool(((p - points[0]).abs() <= rounding).all()) for p in points[1:])
     everyone = task.run(points, need=_quorum(span) + 1)
     runs = replace(everyone, values=everyone.values[1:], ok=everyone.ok[1:])
@@ -141,13 +109,3 @@ def _root_of_loss(losses: Tensor) -> Tensor:
             f"negative; got {float(losses.min()):g}. Return residuals, or use method='auto'."
         )
     return (2 * losses).sqrt()
-
-
-def _at_minimum(rank: int, n: int) -> Verdict:
-    if rank == n:
-        return Verdict(True, "Converged: the ensemble's mean is at a minimum.")
-    return Verdict(
-        False,
-        f"Stalled at the minimum over the ensemble's span, which has {rank} of {n} "
-        "directions. Use more members, or method='auto', to search them all.",
-    )

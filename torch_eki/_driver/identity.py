@@ -1,0 +1,85 @@
+"""What a saved state belongs to, so that it is never loaded into another problem."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_eki._driver.setup import Setup
+from torch_eki._evaluation.journal import checksum
+from torch_eki._terms.arrays import as_tensor
+from torch_eki._terms.prior import Prior
+
+Identity = dict[str, Any]
+
+# Marks a key whose value would mean nothing to the user.
+_DIGEST = " digest"
+_BINS = 16
+
+
+def problem_identity(setup: Setup) -> Identity:
+    """Φ and the method: all that a method's state depends on, apart from the model."""
+    options, data, prior = setup.options, setup.data, setup.coordinates.prior
+    box = setup.coordinates.natural_bounds
+    noise_std = options.closure_noise.std if data is None else data.noise.std
+    return {
+        "number of parameters": sum(setup.packing.sizes),
+        "method": options.method,
+        "regularization": options.settings.regularization,
+        "theta_max": options.settings.theta_max,
+        "inflation": options.settings.inflation,
+        "prior_weight": options.prior_weight,
+        "prior" + _DIGEST: None if prior is None else _probe(prior),
+        **digests(
+            observations=None if data is None else [data.values, data.present],
+            noise=[noise_std, options.noise_cov],
+            bounds=None if box is None else [box.low, box.high],
+        ),
+    }
+
+
+def digests(**values: Any) -> Identity:
+    """Checksums of the user's own numbers: each value is an array, None or a list of such."""
+
+    def digest(value: Any) -> int | None:
+        return None if value is None else checksum(as_tensor(value, "value").double())
+
+    return {
+        name + _DIGEST: [
+            digest(item) for item in (value if isinstance(value, list) else [value])
+        ]
+        for name, value in values.items()
+    }
+
+
+def difference(saved: Identity, own: Identity) -> str | None:
+    """The first thing that differs, in words."""
+    for key, value in own.items():
+        if not _same(saved.get(key), value):
+            if key.endswith(_DIGEST):
+                return key.removesuffix(_DIGEST)
+            return f"{key} ({saved.get(key)}, not {value})"
+    return None
+
+
+def _same(saved: Any, own: Any) -> bool:
+    if isinstance(saved, list | tuple) and isinstance(own, list | tuple):
+        return len(saved) == len(own) and all(map(_same, saved, own))
+    if isinstance(saved, float) and isinstance(own, float):
+        return math.isclose(saved, own, rel_tol=1e-6)
+    return bool(saved == own)
+
+
+def _probe(prior: Prior) -> list[float]:
+    """Sums that depend on all of the prior.
+
+    No checksum, because a factorisation rounds differently on another machine.
+    """
+    mean, std = prior.gaussian.mean, prior.gaussian.std
+    wave = torch.arange(1, len(mean) + 1).to(mean).sin()
+    natural = [prior.to_natural(mean + shift * std) for shift in (-0.7, 0.3, 1.1)]
+    views: list[Tensor] = [std, prior.gaussian.whiten((std * wave)[None])[0], *natural]
+    # Roots, so that small entries count beside large ones; doubled, so that signs do.
+    weights = [view.abs().pow(0.125) * (3 + view.sign()) * (2 + wave) for view in views]
+    return [float(part.sum()) for view in weights for part in view.chunk(_BINS)]
