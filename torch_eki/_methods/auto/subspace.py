@@ -25,8 +25,8 @@ from torch_eki._methods.protocol import Report, State, Task, Verdict
 from torch_eki._terms.problem import Problem, Start
 
 # For the same number of runs, networks train no better with more members, and the
-# arithmetic for each run grows with their number.
-_SIZE = 64
+# arithmetic for each run grows with their number. 64 directions suit matrix products.
+_SIZE = 65
 _FIRST_RADIUS = 0.3  # For each parameter, in the frame's units.
 _REMEMBERED = 4  # Steps that stay among the directions while the data are fixed.
 
@@ -104,18 +104,34 @@ class Subspace(State):
 
     def advance(self, task: Task) -> tuple[State, Report]:
         site = Site.of(task, self.frame, self.centre)
-        directions = draw(site, self.size - 1, self.width.value, self.remembered)
-        look = Look.of(site, directions)
+        look, width = self._look(site)
         if look.refuge is not None:
             state = self.moved_to(look.refuge, task.problem)
             return state, Report(look.loss)
-        state = replace(self, progress=self.progress.begun(look), ensemble=None)
+        state = replace(
+            self, progress=self.progress.begun(look), width=width, ensemble=None
+        )
         if len(look.slopes):
             state = state._stepped(look)
         else:
             progress = state.progress.blocked(look)
-            state = replace(state, progress=progress, width=self.width.scaled(0.1))
+            state = replace(state, progress=progress, width=width.scaled(0.1))
         return state, Report(look.loss, verdict=state._verdict(look))
+
+    def _look(self, site: Site) -> tuple[Look, SketchWidth]:
+        """The first step widens on the spot if it sees nothing."""
+        width, count = self.width, self.size - 1
+        while True:
+            offset = width.drawn(site.task.generator)
+            look = Look.of(site, draw(site, count, offset, self.remembered))
+            if (
+                not look.flat
+                or self.progress.loss is not None
+                or width.value > width.limit
+            ):
+                return look, width
+            width = width.scaled(4)
+            del look
 
     def _stepped(self, look: Look) -> Subspace:
         # The slopes hold as far out as the members stand, if anywhere.
@@ -137,7 +153,9 @@ class Subspace(State):
 
     def _survey(self, look: Look, radius: float) -> tuple[Survey, SketchSecant | None]:
         if look.runs.kind != "scalar":
-            return from_outputs(look), None
+            survey = from_outputs(look)
+            plain = self.progress.steady or look.directions.complete
+            return survey if plain else survey.balanced(), None
         secant = self.secant if self.progress.steady else None
         return from_losses(look, self.remembered, secant, radius)
 

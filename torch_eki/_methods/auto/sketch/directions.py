@@ -14,6 +14,11 @@ import torch
 from torch import Tensor
 
 from torch_eki._methods.auto.sketch.site import Site
+from torch_eki._terms.memory import empty
+
+# A layer's inputs are often all positive, which makes it very stiff against raising all of
+# a unit's weights at once. So a closure's blocks lose most of their mean, if they are long.
+_CENTRING, _FEWEST_CENTRED = 0.8, 8
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,7 @@ def draw(site: Site, count: int, width: float, remembered: Tensor) -> Directions
     releases = _share(len(stuck), site.count, count - len(old), site.task.generator)
     blocks = min(count - len(old) - releases, site.count - len(stuck))
 
-    rows = site.centre.new_zeros(len(old) + blocks + releases, len(site.centre))
+    rows = empty((len(old) + blocks + releases, len(site.centre)), site.centre).zero_()
     kept, block_rows, release_rows = rows.split([len(old), blocks, releases])
     kept.copy_(old)
     lengths = rows.new_full((len(old),), usual, dtype=torch.float64)
@@ -97,6 +102,9 @@ def _fill_blocks(
     if total < len(free):
         owner = owner.new_zeros(len(free)).masked_scatter_(free, owner)
         offsets *= free
+    if site.problem.outputs is None and total >= _FEWEST_CENTRED * count:
+        means = offsets.new_zeros(count).index_add_(0, owner, offsets) / sizes
+        offsets.addcmul_(means[owner], free, value=-_CENTRING)
     if not site.frame.coloured:
         offsets = _inwards(site, offsets.mul_(site.frame.scale))
     rows.scatter_(0, owner[None], offsets[None])

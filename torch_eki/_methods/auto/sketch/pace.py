@@ -12,17 +12,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_eki._methods.auto.sketch.schedule import SketchSchedule
 from torch_eki._methods.auto.sketch.search import Outcome
 from torch_eki._methods.auto.sketch.survey import Look, Survey
-from torch_eki._methods.auto.sketch.schedule import SketchSchedule
 from torch_eki._methods.protocol import State, Verdict
 
 _RATE = 0.2  # Slow enough that the damping hardly depends on the batch at hand.
 # Most of a step in random directions is noise, which stays in a network's weights and
 # costs accuracy. So a parameter moves no more than this, in the frame's units...
-_STRIDE = 0.35
+_STRIDE = 0.45
 _LINEAR = 0.02  # ...unless the outputs follow the step to within this.
-_TUNED = 63  # These figures are for so many directions. Fewer bring more noise.
+_TUNED = 64  # These figures are for so many directions. Fewer bring more noise.
 _RIDGE = 1e-3  # Restrains what no past batch has seen.
 _MEMORY = 50  # Batches, in the mean curvature.
 _IDLE = 6  # Windows without improvement before a verdict: five sixths of the run.
@@ -65,7 +65,7 @@ class SketchPace(State):
             averaged = min(averaged + 1, _MEMORY)
             metric = metric.lerp(curvature, 1 / averaged)
         stride = 0.7 * self.stride
-        if look.runs.kind != "scalar" and _linear(look, outcome):
+        if look.runs.kind != "scalar" and _linear(look, survey, outcome):
             stride = max(self.stride, 1.5 * float(outcome.x.norm()))
         damping = self._steered(look, survey, outcome)
         schedule = self.schedule.after(look, outcome)
@@ -115,7 +115,7 @@ def _thrift(look: Look) -> float:
     return 1.0 if look.directions.complete else min(directions / _TUNED, 1.0) ** 0.5
 
 
-def _linear(look: Look, outcome: Outcome) -> bool:
-    expected = (outcome.x / look.directions.lengths) @ look.slopes
+def _linear(look: Look, survey: Survey, outcome: Outcome) -> bool:
+    expected = (outcome.x / survey.directions.lengths) @ look.slopes
     miss = outcome.values - look.base - expected
     return float(miss.norm()) < _LINEAR * float(expected.norm())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -12,6 +12,9 @@ from torch_eki._evaluation.runs import Runs
 from torch_eki._math.losses import kink_curvature, quadratic
 from torch_eki._methods.auto.sketch.directions import Directions
 from torch_eki._methods.auto.sketch.site import Site
+from torch_eki._terms.memory import empty
+
+_SOFTEST = 0.05  # Of the mean stiffness: the least that a direction is credited with.
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,21 @@ class Survey:
             directions, gradient / lengths, curvature / lengths / lengths[:, None]
         )
 
+    def balanced(self) -> Survey:
+        """With lengths that go part of the way to making the directions equally stiff.
+
+        That makes up for tensors whose size says little about their effect. Going all the
+        way, as Marquardt's scaling does, would fill the idle ones with noise.
+        """
+        stiffness = self.curvature.diagonal()
+        if not (mean := float(stiffness.mean())) > 0:
+            return self
+        factor = (stiffness / mean + _SOFTEST) ** 0.25
+        directions = replace(self.directions, lengths=self.directions.lengths * factor)
+        return Survey(
+            directions, self.gradient / factor, self.curvature / factor.outer(factor)
+        )
+
     def gain(self, x: Tensor) -> float:
         """The fall in Φ that the quadratic promises."""
         return -float(x @ self.gradient.addmv(self.curvature, x, alpha=0.5))
@@ -131,7 +149,7 @@ def from_outputs(look: Look) -> Survey:
 
 
 def _points(centre: Tensor, rows: Tensor) -> Tensor:
-    points = centre.new_empty(len(rows) + 1, len(centre))
+    points = empty((len(rows) + 1, len(centre)), centre)
     points[0] = centre
     torch.add(rows, centre, out=points[1:])
     return points

@@ -20,9 +20,9 @@ _WIDEST = 0.5  # Networks of hard thresholds trained best about here.
 _FURTHEST = 1e4  # Times the limit: a model that is flat out to here is just flat.
 _NEAREST = 1e-14  # Times the limit: nearer, even float64 sees nothing.
 
-_REST = (
-    4  # Steps without a check, once the value has turned round or reached its limit.
-)
+_VARIETY = 8  # The widest offset over the narrowest, among thresholds.
+_RECALL = 8  # Checks, since a model may have thresholds in only some directions.
+_REST = 4  # Steps between checks, once the value has turned round or met its limit.
 
 _NEAR = 1 / 256  # The two runs lie at this part of the direction, and half way.
 # From the rises at those points and the end: the last rise, the second difference, and
@@ -47,6 +47,7 @@ class SketchWidth(State):
         noise: how much the loss differs between runs at almost the same point.
         rising: which way the last check sent the value.
         rest: steps until the next check.
+        jagged: positive if one of the last checks found thresholds or rounding.
     """
 
     value: float
@@ -54,6 +55,7 @@ class SketchWidth(State):
     noise: float = 0.0
     rising: bool | None = None
     rest: int = 0
+    jagged: int = 0
 
     @classmethod
     def first(cls, given: bool) -> SketchWidth:
@@ -70,6 +72,14 @@ class SketchWidth(State):
         least, most = _NEAREST * self.limit, _FURTHEST * self.limit
         return replace(self, value=min(max(self.value * factor, least), most))
 
+    def drawn(self, generator: torch.Generator) -> float:
+        """The offset for one step. No single one suits all thresholds, so it then varies."""
+        if not self.jagged:
+            return self.value
+        return self.value * _VARIETY ** (
+            float(torch.rand((), generator=generator)) - 0.5
+        )
+
     def checkpoints(self, look: Look) -> Tensor:
         """``(2, n)`` or ``(0, n)``: the points whose runs ``after`` needs."""
         if self.rest:
@@ -80,7 +90,10 @@ class SketchWidth(State):
     def after(self, look: Look, runs: Runs) -> SketchWidth:
         """The next width. ``runs`` begin with those of the checkpoints."""
         if look.flat:
-            return self.scaled(8)
+            # At a loss of zero there is nothing to look for.
+            return self.scaled(
+                1 if not look.loss else 8 if self.value < self.limit else 2
+            )
         if 2 * len(look.slopes) < len(look.runs.ok) - 1:  # Most members failed.
             return self.scaled(0.25)
         if self.rest or not runs.ok[:2].all():
@@ -97,16 +110,23 @@ class SketchWidth(State):
         signal, bend, rough = (
             (rises.new_tensor(_CONTRASTS) @ rises).norm(dim=1).tolist()
         )
-        near, _, far = rises.count_nonzero(1).tolist()
-        stepped = 2 * near < far  # Most of what moves in the end has not moved at all.
+        stepped = _stepped(rises)
         noise = abs(runs.misfit(0) - look.misfit) if rough > 4 * _NEAR * signal else 0.0
-        width = (
-            self
-            if noise == torch.inf
-            else replace(self, noise=(3 * self.noise + noise) / 4)
-        )
+        noise = self.noise if noise == torch.inf else (3 * self.noise + noise) / 4
+        jagged = _RECALL if stepped else max(self.jagged - 1, 0)
+        width = replace(self, noise=noise, jagged=jagged)
         if rough > _BLIND * signal and not stepped:
             return width.scaled(2)
         if stepped or rough >= _ROUGH * bend:
             return width.scaled(min(2, max(0.7, self.limit / self.value)))
         return width.scaled(0.25 if bend > signal / 20 else 0.6)
+
+
+def _stepped(rises: Tensor) -> bool:
+    """Whether the values move by jumps, from ``(3, K)`` rises: near, half way, at the end."""
+    near, _, far = rises.count_nonzero(1).tolist()
+    if 2 * near < far:  # Most of what moves in the end has not yet moved at all.
+        return True
+    # Jumps on top of a slope: a smooth rise that starts so slowly is still low half way.
+    near, half, far = rises.norm(dim=1).tolist()
+    return rises.shape[1] > 1 and near < 0.5 * _NEAR * far and half > 0.4 * far
