@@ -3,6 +3,7 @@
 Each figure is a peer's time over ours, so that larger is better.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -43,7 +44,7 @@ def tridiagonal_rows(count: int, m: int, targets: tuple[str, str]) -> list[Row]:
         np.testing.assert_allclose(calls[0](), peer(), rtol=0, atol=1e-13)
     # A loop warms the processor's caches for itself, so each call is timed twice running.
     times = least_times(np.repeat(calls, 2), max(10, 2_000_000 // (count * m)))
-    ours, scipy, lapack = np.reshape(times, (3, 2)).min(1)
+    ours, scipy, lapack = np.reshape(times, (3, 2)).min(1).tolist()
     case = f"solve_tridiagonal, {count:,} systems of {m:,}: speed over a loop of"
     return [
         (f"{case} solve_banded", scipy / ours, targets[0]),
@@ -59,7 +60,7 @@ def first_experiment_rows(seed: int = 0) -> list[Row]:
     firsts = [problem.basis_members(size) for size in (5, 20, 50)]
     firsts += [problem.random_members(size, random) for size in (5, 20, 50)]
     runs = [(first, rho) for first in firsts for rho in (0.0, 0.25, 0.5, 0.8)]
-    ours, peers = [], []
+    losses = []
 
     def by_exponential_steps(first: Array, inflation: float) -> Array:
         return solve(
@@ -73,21 +74,21 @@ def first_experiment_rows(seed: int = 0) -> list[Row]:
             method="exponential",
             inflation=inflation,
             t_end=END_TIME,
-            progress=False,
         ).x
 
     def by_rk45(first: Array, inflation: float) -> Array:
         return problem.flow(first, END_TIME, inflation, PEER_RTOL)[0].mean(0)
 
-    our_time, peer_time = least_times(
-        [
-            lambda: ours.extend(by_exponential_steps(*run) for run in runs),
-            lambda: peers.extend(by_rk45(*run) for run in runs),
-        ],
-        repeats=2,
-    )
-    pairs = zip(ours, peers, strict=True)
-    difference = max(abs(problem.loss(u) / problem.loss(v) - 1) for u, v in pairs)
+    def timed(
+        method: Callable[[Array, float], Array], run: tuple[Array, float]
+    ) -> Callable[[], None]:
+        return lambda: losses.append(problem.loss(method(*run)))
+
+    calls = [
+        timed(method, run) for run in runs for method in (by_exponential_steps, by_rk45)
+    ]
+    our_time, peer_time = np.reshape(least_times(calls, 3), (-1, 2)).sum(0).tolist()
+    difference = float(np.abs(np.divide(losses[::2], losses[1::2]) - 1).max())
     case = "the paper's first experiment, 24 runs"
     return [
         (f"{case}: speed over SciPy's RK45", peer_time / our_time, "at least 3"),

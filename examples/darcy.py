@@ -1,6 +1,7 @@
 """Recover the permeability of a porous medium from noisy pressures.
 
-This is the inverse problem of the paper, solved by its flow with inflation.
+This is the inverse problem of the paper, solved by its flow with inflation. The noise
+is lower than the paper's and the prior has its full weight, so that the truth shows.
 """
 
 import argparse
@@ -55,6 +56,7 @@ def main() -> None:
         method="exponential",
         inflation=0.5,
         t_end=1e7,
+        progress=True,
     )
 
     misfit = ((MODEL(result.x) - data) / arguments.noise).square().mean().sqrt()

@@ -61,7 +61,6 @@ def run_scheme(scheme: str, noise_std: float, seed: int, size: int) -> Run:
         method="exponential",
         t_end=END_TIME,
         callback=record,
-        progress=False,
         **SCHEMES[scheme],
     )
     return Run(truth, result.x, times, errors)

@@ -51,7 +51,6 @@ def run_flow(data: Tensor, first: Tensor, inflation: float) -> Result:
         rtol=1e-3,  # As in MATLAB's ode45, which the paper uses.
         inflation=inflation,
         t_end=END_TIME,
-        progress=False,
     )
 
 

@@ -91,7 +91,7 @@ def test_exponential_steps_reach_dopri5s_loss_in_a_third_of_the_runs(
 
 
 @pytest.mark.parametrize(
-    ("start", "size", "inflation"), [("basis", 20, 0.5), ("random", 5, 0.8)]
+    ("start", "size", "inflation"), [("basis", 20, 0.8), ("random", 5, 0.8)]
 )
 def test_data_far_from_the_first_ensemble_cause_no_wild_step(start, size, inflation):
     # Pressures ten times those of u = 0 lie many deviations from the first outputs.

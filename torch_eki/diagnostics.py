@@ -126,7 +126,6 @@ def span_minimum(
         batched=batched,
         max_evaluations=max_evaluations,
         seed=seed,
-        progress=False,
     )
     if not result.converged:
         message = f"The minimum over the span was not reached. {result.message}"

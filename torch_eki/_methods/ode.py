@@ -32,9 +32,9 @@ _CONTRACTION = 4.0
 _ATTEMPTS = 10
 # Rounds that may fail in one advance, each shortening the step, before the run is given up.
 _FAILED_STAGES = 4
-# The flow contracts, so a stage this many times as wide as the advance's start belongs to
-# an unstable step. It is refused before the model is run at its absurd points.
-_WIDEST = 2.0
+# A step with h·λmax above this at one stage is unstable for every solver. It is refused
+# before its later stages run the model at absurd points.
+_UNSTABLE = 10.0
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class OdeFlow(Flow):
         until = min(task.lr, 1e3 * system.pause_at)
         options = {
             "first_step": self.step
-            or field.own_step(_STIFFNESS, replace(task, lr=math.inf)),
+            or field.first_step(_STIFFNESS, replace(task, lr=math.inf)),
             # Without this, the solver steps past the end and interpolates.
             "step_t": torch.tensor([until], dtype=torch.float64),
             "norm": system.norm,
@@ -161,8 +161,6 @@ class _System:
         coordinates, theta = self.unpack(state)
         if not state.isfinite().all() or (theta is not None and not theta.min() > 0):
             return None
-        if self._has_widened(state):
-            return None
         first, shift = self.field.flow, coordinates.mean(0)
         flow = replace(
             first, mean=first.mean + shift, anomalies=coordinates - shift, theta=theta
@@ -174,14 +172,8 @@ class _System:
             if len(self.failures) > _FAILED_STAGES:
                 raise
             return None
-        return Field.of(found, self.field.prior, reach=0.0)
-
-    def _has_widened(self, state: Tensor) -> bool:
-        # A fixed-step solver cannot try again, so it has to go on.
-        if self.field.flow.solver in _FIXED:
-            return False
-        members = self._split(state)[0]
-        return bool(members.std(0, correction=0).max() > _WIDEST)
+        field = Field.of(found, self.field.prior, reach=0.0)
+        return None if self.step * field.spectrum.largest > _UNSTABLE else field
 
 
 METHODS = {
