@@ -8,8 +8,8 @@ import torch
 
 from torch_eki._methods.auto import subspace
 from torch_eki._methods.auto.full.cloud import Layout
-from torch_eki._methods.auto.full.descent import Opening
 from torch_eki._methods.auto.full.model import natural_size
+from torch_eki._methods.auto.full.opening import Opening
 from torch_eki._methods.auto.full.wide import WideStart
 from torch_eki._methods.auto.watch import LARGEST_JACOBIAN, BatchWatch
 from torch_eki._methods.protocol import Method, State

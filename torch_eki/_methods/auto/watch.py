@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_eki._evaluation.runs import Runs
 from torch_eki._methods.auto import subspace
-from torch_eki._methods.auto.full.descent import ExactDescent, NoisyDescent
+from torch_eki._methods.auto.full.exact import ExactDescent
+from torch_eki._methods.auto.full.noisy import NoisyDescent
 from torch_eki._methods.protocol import Report, State, Task
 from torch_eki._terms.problem import Problem, Start
 

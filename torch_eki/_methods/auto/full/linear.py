@@ -12,9 +12,6 @@ from torch_eki._math.trust_region import Factors
 from torch_eki._methods.auto.full.model import Model
 from torch_eki._methods.auto.full.stencil import Response, inverse
 from torch_eki._methods.protocol import State
-import os
-
-T = lambda k, d: float(os.environ.get(k, d))
 
 
 @dataclass(frozen=True)
@@ -57,7 +54,7 @@ class Linearisation(State):
     Attributes:
         matrix: ``(k, n)``.
         basis: ``(k, K)``, with orthonormal rows.
-        scatter: ``(n, n)``. The Jacobian's error is n runs' errors times its transpose.
+        scatter: ``(n, n)``. It turns the errors of n runs into the Jacobian's.
         noise: the norm of one run's error.
         wobble: the standard deviation that this error gives to Φ.
         variance: that of each residual at the centre.
@@ -81,9 +78,7 @@ class Linearisation(State):
     ) -> Linearisation:
         """Where ``noise`` is an estimate of round-off, which calls for a margin."""
         slopes = Slopes.of(response, residuals)
-        return cls._of(
-            slopes, response, noise, 0.0, margin=T("MARG", 5), evidence=torch.inf
-        )
+        return cls._of(slopes, response, noise, 0.0, margin=5.0, evidence=torch.inf)
 
     @classmethod
     def noisy(
@@ -91,11 +86,9 @@ class Linearisation(State):
     ) -> Linearisation:
         """Where the noise was measured, and the ``response`` is two-sided."""
         wobble = float((variances.sqrt() * slopes.residuals).norm())
-        linear = cls._of(
-            slopes, response, noise, wobble, margin=T("M2", 1.3), evidence=T("EV", 2.0)
-        )
+        linear = cls._of(slopes, response, noise, wobble, margin=1.3, evidence=2.0)
         curvature = response.second @ slopes.residuals
-        stiff = curvature > T("STIFF", 3) * linear.wobble * response.second_gain
+        stiff = curvature > 3 * linear.wobble * response.second_gain
         rows = curvature[stiff, None].sqrt() * inverse(response.directions).T[stiff]
         return replace(linear, stiffness=rows)
 
@@ -152,6 +145,7 @@ class Linearisation(State):
     ) -> float:
         """The gain that noise alone would promise at the minimum, on average.
 
+        ``left`` is the share of Φ that would remain there.
         ``factors`` is that of the ``moving`` columns of the scaled, stacked Jacobian.
         """
         leverage = float(factors.left[: len(self.matrix)].square().sum())
@@ -173,13 +167,18 @@ class Curvature(State):
     variance: float
 
     @classmethod
-    def of(cls, linear: Linearisation, model: Model, residuals: Tensor) -> Curvature:
+    def of(
+        cls, linear: Linearisation, model: Model, residuals: Tensor, scale: Tensor
+    ) -> Curvature:
         """If nothing says how large the noise is, the residuals do."""
         problem, variance = model.task.problem, 1.0
         if not (problem.noise_given or problem.penalty.active):
             freedom = len(residuals) - len(linear.matrix)
             variance = float(residuals @ residuals) / freedom if freedom else math.inf
-        return cls(torch.cat([linear.matrix, model.penalty_matrix]), variance)
+        return cls(
+            torch.cat([linear.matrix * ~linear.flat(scale), model.penalty_matrix]),
+            variance,
+        )
 
     def covariance_root(self) -> Tensor:
         """F with FᵀF the covariance, and infinite columns for undetermined parameters."""

@@ -12,9 +12,6 @@ from torch_eki._methods.auto.full.model import Model
 from torch_eki._methods.auto.full.shaped import Shaped
 from torch_eki._methods.auto.full.stencil import Response, Stencil
 from torch_eki._methods.protocol import State
-import os
-
-T = lambda k, d: float(os.environ.get(k, d))
 
 
 @dataclass(frozen=True)
@@ -24,25 +21,44 @@ class Narrow(State):
     Attributes:
         slopes: ``(n,)``, the norms of the Jacobian's columns when last measured.
         noise: the round-off there.
+        reach: ``(n,)``, the scale when scouted, or infinity where no bend showed.
     """
 
     slopes: Tensor
     noise: float
+    reach: Tensor
 
     @classmethod
     def read(
-        cls, model: Model, point: Tensor, residuals: Tensor, response: Response
+        cls,
+        model: Model,
+        point: Tensor,
+        residuals: Tensor,
+        response: Response,
+        reach: Tensor,
     ) -> tuple[Narrow, Linearisation]:
         """From a response along the axes."""
         slopes = response.first.norm(dim=1) / response.directions.diagonal().abs()
         noise = model.round_off(point, residuals, slopes)
-        return cls(slopes, noise), Linearisation.exact(response, residuals, noise)
+        return cls(slopes, noise, reach), Linearisation.exact(
+            response, residuals, noise
+        )
+
+    @property
+    def straight(self) -> Tensor:
+        """``(n,)``: the parameters along which the model showed no bend."""
+        return self.reach.isinf()
 
     def widths(self, model: Model, point: Tensor, scale: Tensor) -> Tensor:
         """Those that balance round-off against the bend over ``scale``."""
         balanced = (self.noise * scale / self.slopes).sqrt().nan_to_num(torch.inf)
         widths = balanced.clamp(model.precision**0.75 * scale, 0.01 * scale)
         return torch.maximum(widths, model.finest(point))
+
+    def shrunk(self, scale: Tensor, point: Tensor, loss: float) -> Tensor:
+        """The scale, with an amplitude's cut down once its term has grown."""
+        needed = 2 * point.abs().maximum((2 * loss) ** 0.5 / self.slopes)
+        return needed.where(self.straight & (needed > 0) & (needed < scale), scale)
 
     def stencil(self, model: Model, point: Tensor, scale: Tensor) -> Stencil:
         """The members around ``point``."""
@@ -65,7 +81,7 @@ class Narrow(State):
             stencil = Stencil.around(model, point, -response.directions[blind], 1)
             other_side = stencil.read(residuals, *model.run(stencil.points))
             response = response.updated(blind, other_side)
-        return self.read(model, point, residuals, response)
+        return self.read(model, point, residuals, response, self.reach)
 
     def widened(
         self, model: Model, point: Tensor, scale: Tensor, linear: Linearisation

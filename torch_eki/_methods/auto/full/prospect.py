@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from torch_eki._methods.auto.full.search import Search
+from torch_eki._methods.auto.full.local import Local
 
 # A gain below this share of Φ moves the estimate by 1e-5 standard errors or so.
 _NEGLIGIBLE = 1e-11
@@ -32,14 +32,14 @@ class Prospect:
     vanishing: bool
 
     @classmethod
-    def of(cls, search: Search, first: float) -> Prospect:
-        """On the model that the search steps on. ``first`` is Φ at the start."""
-        loss, step = search.here.loss, search.quadratic.step(math.inf)
-        gain = search.quadratic.decrease(step.vector)
+    def of(cls, local: Local, first: float) -> Prospect:
+        """On the model that steps are taken on. ``first`` is Φ at the start."""
+        loss, step = local.here.loss, local.quadratic.step(math.inf)
+        gain = local.quadratic.decrease(step.vector)
         left = max(0.0, 1 - gain / loss) if loss else 0.0
-        factors = search.plain.factors(step.moving)
-        floor = search.linear.false_gain(factors, step.moving, search.scale, left)
-        length, precision = float(step.vector.abs().max()), search.model.precision
+        factors = local.plain.factors(step.moving)
+        floor = local.linear.false_gain(factors, step.moving, local.scale, left)
+        length, precision = float(step.vector.abs().max()), local.model.precision
         tiny = loss <= precision**2 * first and length < 10 * precision**0.5
         return cls(loss, gain, floor, length, tiny and gain >= loss / 2)
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_eki._methods.auto.full.search import Search, Trial
+from torch_eki._methods.auto.full.local import Local, Trial
 from torch_eki._methods.protocol import State
 
 # Gauss-Newton does well by itself while a step removes more than this share of Φ.
@@ -37,13 +37,13 @@ class Secant(State):
     wanted: bool
 
     @classmethod
-    def across(cls, search: Search, end: Trial, curvature: Tensor | None) -> Secant:
+    def across(cls, local: Local, end: Trial, curvature: Tensor | None) -> Secant:
         """For the step to ``end``, given S at its start."""
-        here, linear, slopes = search.here, search.linear, search.model.penalty_matrix
+        here, linear, slopes = local.here, local.linear, local.model.penalty_matrix
         step, carried = end.point - here.point, linear.gradient(end.residuals)
         pull = carried - linear.gradient(here.residuals) + slopes @ step @ slopes
         gain = here.loss - end.loss
-        miss = search.plain.decrease(step / search.scale) - gain
+        miss = local.plain.decrease(step / local.scale) - gain
         explains = curvature is None or (
             abs(miss - float(step @ curvature @ step) / 2) < abs(miss)
         )

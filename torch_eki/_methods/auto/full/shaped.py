@@ -11,11 +11,16 @@ from torch_eki._methods.auto.full.linear import Linearisation, Slopes
 from torch_eki._methods.auto.full.model import Model
 from torch_eki._methods.auto.full.stencil import Response, Stencil, checks, inverse
 from torch_eki._methods.protocol import State
-import os
-
-T = lambda k, d: float(os.environ.get(k, d))
 
 _TINY = 1e-300
+# A member should change the residuals by their own size, and by this many noise norms.
+_SIGNAL = 30
+# The bend, in norms of its own noise, that a direction may have in any case.
+_TOLERATED = 5
+# Bounds on the change of a direction's precision in one round, for its bend.
+_CHANGES = (1 / 16, 100.0)
+# Even where no bend shows, there may be this share of the noise hidden beneath it.
+_HIDDEN_BEND = 0.3
 
 
 @dataclass(frozen=True)
@@ -34,13 +39,13 @@ class Pool(State):
     def joined(self, new: Pool, response: Response, noise: float) -> Pool:
         """With a new round, whose ``response`` tells how fast the slopes go stale."""
         move = (new.point - self.point) @ inverse(response.directions)
-        bends = response.bends(noise) / max(noise, _TINY) + T("B0", 0.3)
+        bends = response.bends(noise) / max(noise, _TINY) + _HIDDEN_BEND
         drift = float(bends.max() * (bends * move.square()).sum())
-        depth = 1 / (1 / self.depth + T("DR", 1) * drift)
+        depth = 1 / (1 / self.depth + drift)
         if not depth > 0.05:
             return new
         old, fresh, weight = self.slopes, new.slopes, (depth / self.depth) ** 0.5
-        units = fresh.directions.norm(dim=0)
+        units = fresh.directions.abs().amax(0).clamp(min=_TINY)
         q, r = torch.linalg.qr(
             torch.cat([weight * old.directions, fresh.directions]) / units
         )
@@ -65,6 +70,7 @@ class Shaped(State):
         directions: ``(n, n)``.
         noise: the norm of one run's error.
         signal: the typical change in the residuals along a direction.
+        stepped: whether the outputs may move in steps.
         steady: whether no direction had to grow much in the last round.
     """
 
@@ -80,20 +86,20 @@ class Shaped(State):
         cls, response: Response, size: float, scale: Tensor, noise: float, floor: float
     ) -> Shaped:
         """The directions that a response calls for, at residuals of norm ``size``."""
-        goal = max(T("GOAL", 1) * size, T("G30", 30) * max(noise, floor), _TINY)
+        goal = max(size, _SIGNAL * max(noise, floor), _TINY)
         first = response.first.norm(dim=1)
         # The error of a central difference is about second² / first.
         tolerated = torch.maximum(
-            (noise * first).sqrt(), T("TOL", 5) * noise * response.second_gain
+            (noise * first).sqrt(), _TOLERATED * noise * response.second_gain
         )
         bent = (response.second.norm(dim=1) / tolerated).nan_to_num(0.0, 1e4)
         bent = torch.maximum(bent, 16 * (1 - response.successes).square())
         # Rows whose Gram matrix is the new precision, in terms of the old directions.
         limits = torch.cat(
             [
-                torch.linalg.qr(response.first.T / goal, mode="r").R,
-                bent.clamp(1 / T("GROW", 16), T("SHR", 100)).sqrt().diag(),
-                (response.directions / (T("WIDE", 1) * scale)).T,
+                _root(response.first.T / goal),
+                bent.clamp(*_CHANGES).sqrt().diag(),
+                (response.directions / scale).T,
             ]
         )
         _, values, axes = torch.linalg.svd(limits, full_matrices=False)
@@ -111,13 +117,11 @@ class Shaped(State):
         self, model: Model, point: Tensor, residuals: Tensor, scale: Tensor
     ) -> tuple[Shaped, Linearisation, Tensor]:
         """Also gives a better estimate of the residuals at ``point``."""
-        stencil = Stencil.around(model, point, self._fitted(model, point), 2)
-        share = min(0.1, T("SH", 4) * self.noise / self.signal) if self.signal else 0.1
-        share = share if self.stepped else 1e-3
-        near = checks(model, point, stencil.directions, share, 2)
+        stencil = Stencil.around(model, point, self._fitted(model, point, scale), 2)
+        near = checks(model, point, stencil.directions, self._check(), 2)
         values, ok = model.run(torch.cat([near, stencil.points]))
         size = float(residuals.norm())
-        wild = T("WILD", 10) * max(size, 30 * self.noise)
+        wild = 10 * max(size, _SIGNAL * self.noise)
         response = stencil.read(residuals, values[2:], ok[2:]).tamed(wild)
         trend = Slopes.of(response, residuals).changes(near - point)
         repeats = torch.cat([residuals[None], (values[:2] - trend)[ok[:2]]])
@@ -141,6 +145,12 @@ class Shaped(State):
             mean,
         )
 
+    def _check(self) -> float:
+        """How far out the checks lie: steps show only in a change of a few of them."""
+        if not self.stepped:
+            return 1e-3
+        return min(0.1, 4 * self.noise / self.signal) if self.signal else 0.1
+
     def _noise(self, repeats: Tensor) -> tuple[float, Tensor]:
         """Its norm and each output's variance. With few outputs, the past counts too."""
         if len(repeats) < 2:
@@ -155,17 +165,25 @@ class Shaped(State):
         variance = memory * past**2 + (1 - memory) * float(variances.sum())
         return variance**0.5, variances
 
-    def _fitted(self, model: Model, point: Tensor) -> Tensor:
+    def _fitted(self, model: Model, point: Tensor, scale: Tensor) -> Tensor:
         """The directions, with an axis of its own for each parameter near a bound."""
-        reach = self.directions.abs().amax(0)
-        finest = model.finest(point)
+        directions = self.directions
+        finest = model.finest(point).maximum(model.grain**2 * scale)
+        # How far each parameter reaches with the others held.
+        alone = 1 / torch.linalg.inv_ex(directions).inverse.norm(dim=1)
+        alone = alone.nan_to_num(0.0, 0.0)
+        if (alone < finest / 2).any():
+            # Or rounding would make them dependent.
+            directions = _root(torch.cat([directions, finest.diag()]))
         room = torch.minimum(point - model.low, model.high - point)
-        apart = (room < reach / 4) | (reach < finest)
+        apart = room < directions.abs().amax(0) / 4
         if not apart.any():
-            return self.directions
-        alone = torch.maximum(1 / inverse(self.directions).norm(dim=1), finest)
-        directions = alone.diag()
-        rest = (~apart).nonzero()[:, 0]
-        joint = torch.linalg.qr(self.directions[:, rest], mode="r").R
-        directions[rest[:, None], rest] = joint
-        return directions
+            return directions
+        fitted, rest = alone.maximum(finest).diag(), (~apart).nonzero()[:, 0]
+        fitted[rest[:, None], rest] = _root(directions[:, rest])
+        return fitted
+
+
+def _root(rows: Tensor) -> Tensor:
+    """As few rows as possible that have the same Gram matrix."""
+    return torch.linalg.qr(rows, mode="r").R

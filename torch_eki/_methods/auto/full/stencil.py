@@ -154,7 +154,8 @@ def inverse(directions: Tensor) -> Tensor:
     """The inverse of n directions, whatever their lengths and the parameters' units."""
     if torch.equal(directions, directions.diagonal().diag()):
         return (1 / directions.diagonal()).diag()
-    units = directions.norm(dim=0)
-    lengths = (directions / units).norm(dim=1)
+    tiny = torch.finfo(directions.dtype).tiny
+    units = directions.abs().amax(0).clamp(min=tiny)
+    lengths = (directions / units).norm(dim=1).clamp(min=tiny)
     balanced = torch.linalg.pinv(directions / units / lengths[:, None])
     return balanced / units[:, None] / lengths

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torch_eki._math.random import normal
 from torch_eki._methods.auto.full.cloud import Cloud
-from torch_eki._methods.auto.full.descent import Opening
 from torch_eki._methods.auto.full.model import Model, natural_size
+from torch_eki._methods.auto.full.opening import Opening
 from torch_eki._methods.protocol import Report, State, Task
 from torch_eki._terms.problem import Problem
 
