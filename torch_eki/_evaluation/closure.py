@@ -8,7 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_eki._evaluation.closure_result import LossFunction, Reading, outputs_of, read
+from torch_eki._evaluation.closure_result import (
+    LossFunction,
+    Reading,
+    outputs_of,
+    read,
+    require_same_targets,
+    same_targets,
+    targets_of,
+)
 from torch_eki._evaluation.closure_scene import Scene
 from torch_eki._evaluation.runner import Runner
 from torch_eki._evaluation.runs import Runs
@@ -62,6 +70,7 @@ class Closure:
         self._vectorize = vectorize
         self._reading: Reading | None = None
         self._calls_backward = False
+        self._targets: Tensor | None = None
         device = packing.device.type
         enabled = torch.is_autocast_enabled(device)
         self._autocast = torch.get_autocast_dtype(device) if enabled else None
@@ -87,17 +96,25 @@ class Closure:
     def _loop(self, points: Tensor, runner: Runner) -> Tensor:
         tensors = [tensor.detach() for tensor in self._packing.tensors]
         copies = list(zip(*_views(tensors, self._packing.unpack(points)), strict=True))
-        outputs = []
-        for row in range(len(points)):
+        outputs, first = [], self._reading is None
+
+        def call(row: int) -> Any:
             for destination, source in copies:
                 destination[...] = source[row]
             torch.autograd.graph.increment_version(tensors)
             torch.clear_autocast_cache()
-            result = self._first_call(runner) if self._reading is None else self._call()
+            return self._first_call(runner) if self._reading is None else self._call()
+
+        for row in range(len(points)):
+            result = call(row)
             assert self._reading is not None
             values = outputs_of(result)
             self._reading.require_shape(values)
             outputs.append(values.clone())  # The closure may reuse its buffer.
+        if first and not same_targets(result, self._targets):
+            # They may depend on the parameters. If so, the first point gives them again.
+            runner.charge(1)
+            require_same_targets(call(0), self._targets)
         return torch.stack(outputs).to(points.device, torch.float64)
 
     def _call(self) -> Any:
@@ -128,6 +145,7 @@ class Closure:
             return self._first_call(runner)
         self._calls_backward = mode.seen
         self._reading = read(result, self._noise, self._loss_fn)
+        self._targets = targets_of(result)
         return result
 
     def _together(self, points: Tensor) -> Tensor | None:

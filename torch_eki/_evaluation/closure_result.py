@@ -15,6 +15,11 @@ from torch_eki._terms.noise import Noise
 
 LossFunction = Callable[[Tensor, Any], Tensor]
 
+_ONE_BATCH = (
+    "It must use one batch throughout a step: draw the batch before calling step, not "
+    "inside the closure."
+)
+
 
 def outputs_of(result: Any) -> Tensor:
     """The part of a closure's result that depends on the parameters."""
@@ -28,6 +33,26 @@ def outputs_of(result: Any) -> Tensor:
             f"loss; got {'None' if result is None else f'a tuple of {len(result)}'}."
         )
     return as_tensor(result, "The closure's result")
+
+
+def targets_of(result: Any) -> Tensor | None:
+    """A copy of the targets, if the closure returned a tensor of them."""
+    paired = isinstance(result, tuple) and isinstance(result[1], Tensor)
+    return result[1].detach().nan_to_num() if paired else None
+
+
+def same_targets(result: Any, first: Tensor | None) -> bool:
+    """Whether a result has the targets of the step's first call."""
+    targets = targets_of(result)
+    return first is None or (targets is not None and targets.equal(first))
+
+
+def require_same_targets(result: Any, first: Tensor | None) -> None:
+    """Refuse a second result for the same parameters that has other targets."""
+    if not same_targets(result, first):
+        raise ValueError(
+            f"The closure returned other targets in the same step. {_ONE_BATCH}"
+        )
 
 
 @dataclass(frozen=True)
@@ -45,8 +70,7 @@ class Reading:
         if outputs.shape != self.shape:
             raise ValueError(
                 f"The closure returned shape {tuple(outputs.shape)} after {self.shape} in "
-                "the same step. It must use one batch throughout a step: draw the batch "
-                "before calling step, not inside the closure."
+                f"the same step. {_ONE_BATCH}"
             )
 
     def runs(self, outputs: Tensor) -> Runs:

@@ -100,7 +100,7 @@ class Subspace(State):
         return replace(self, centre=centre, progress=progress, ensemble=None)
 
     def loss(self) -> float | None:
-        return self.progress.loss
+        return self.progress.value
 
     def advance(self, task: Task) -> tuple[State, Report]:
         site = Site.of(task, self.frame, self.centre)
@@ -126,7 +126,7 @@ class Subspace(State):
             look = Look.of(site, draw(site, count, offset, self.remembered))
             if (
                 not look.flat
-                or self.progress.loss is not None
+                or self.progress.value is not None
                 or width.value > width.limit
             ):
                 return look, width

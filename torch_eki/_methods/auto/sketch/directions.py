@@ -56,7 +56,9 @@ def draw(site: Site, count: int, width: float, remembered: Tensor) -> Directions
     usual = width * (site.count / count) ** 0.5  # The length of a block's direction.
     old = remembered[: 0 if complete else count // 2]
     if len(old):
-        old = site.orthonormal(old * site.inner).mul_(usual)
+        old = site.orthonormal(old if site.inner.all() else old * site.inner).mul_(
+            usual
+        )
     free = site.movable if complete else site.inner
     stuck = (site.movable ^ free).nonzero()[:, 0]
     releases = _share(len(stuck), site.count, count - len(old), site.task.generator)

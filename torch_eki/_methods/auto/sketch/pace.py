@@ -69,6 +69,8 @@ class SketchPace(State):
             stride = max(self.stride, 1.5 * float(outcome.x.norm()))
         damping = self._steered(look, survey, outcome)
         schedule = self.schedule.after(look, outcome)
+        if schedule.share > 2 * self.schedule.share:  # It has begun again.
+            damping *= self.schedule.share / schedule.share
         return SketchPace(damping, metric, averaged, stride, schedule)
 
     def verdict(self) -> Verdict | None:

@@ -28,7 +28,7 @@ class SketchProgress(State):
     """What the last steps achieved.
 
     Attributes:
-        loss: Φ at the centre, on the last step's data. None if it is not known.
+        value: Φ at the centre, on the last step's data. None if it is not known.
         promise: the gain that the last step expected.
         agreement: the recent share of steps that began at the Φ where the last ended.
             None until there has been a second step.
@@ -36,7 +36,7 @@ class SketchProgress(State):
         stuck: steps in a row that gained nothing.
     """
 
-    loss: float | None = None
+    value: float | None = None
     promise: float = 0.0
     agreement: float | None = None
     settled: int = 0
@@ -49,9 +49,9 @@ class SketchProgress(State):
 
     def begun(self, look: Look) -> SketchProgress:
         """On seeing Φ at the centre again, at the start of a step."""
-        if self.loss is None:
+        if self.value is None:
             return self
-        surprise = abs(look.loss - self.loss) - 8 * _precision(look) * abs(look.loss)
+        surprise = abs(look.loss - self.value) - 8 * _precision(look) * abs(look.loss)
         if self.agreement is None:
             agrees = surprise <= _FIRST_NEGLIGIBLE * self.promise
             return replace(self, agreement=float(agrees))
@@ -70,7 +70,7 @@ class SketchProgress(State):
 
     def blocked(self, look: Look) -> SketchProgress:
         """After a step in which only the centre could be run."""
-        return replace(self, loss=look.loss, settled=0, stuck=self.stuck + 1)
+        return replace(self, value=look.loss, settled=0, stuck=self.stuck + 1)
 
     def verdict(self, look: Look) -> Verdict | None:
         """Why further steps on these data would not help, if so."""

@@ -115,7 +115,7 @@ def _fit(
 
 
 def _rises(site: Site, offsets: Tensor, base: float) -> Tensor:
-    """The loss above ``base`` at each offset, and NaN where the run failed. Spoils ``offsets``."""
+    """The loss above ``base`` at each offset, or NaN. It overwrites ``offsets``."""
     if not len(offsets):
         return offsets.new_zeros(0, dtype=torch.float64)
     runs = site.task.run(offsets.add_(site.centre))

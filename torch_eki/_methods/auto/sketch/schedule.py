@@ -91,9 +91,11 @@ class SketchSchedule(State):
         alarms = (self.alarms + 1) * (self.share < _SHARE / 4 and look.loss > usual)
         if alarms >= _ALARMS:
             return SketchSchedule()
+        if alarms:  # Kept out of the window, which would come to take them for usual.
+            return replace(self, alarms=alarms)
         anchor = look.site.centre if self.anchor is None else self.anchor
         window = self.window.plus(look.loss, outcome)
-        schedule = replace(self, anchor=anchor, window=window, alarms=alarms)
+        schedule = replace(self, anchor=anchor, window=window, alarms=0)
         if window.steps < max(_SHORTEST, self.past / _GROWTH):
             return schedule
         if self.previous.steps and window.path and window.size:

@@ -11,6 +11,7 @@ from torch_eki._methods.auto.sketch.frame import SketchFrame
 from torch_eki._methods.protocol import Task
 from torch_eki._terms.problem import Problem
 
+_NOTHING = 1e-30  # In the frame's units. Its inverse still fits in float32.
 _INDEPENDENT = 1e-6  # The least squared sine between a direction and those before it.
 
 
@@ -64,10 +65,11 @@ class Site:
     def orthonormal(self, rows: Tensor) -> Tensor:
         """A basis of a few offsets, in order, without those that add nothing."""
         z = self.frame.whiten(rows, self.problem)
-        size = z.abs().amax(1).clamp_min(torch.finfo(z.dtype).tiny)
-        z /= size[:, None]
+        size = z.amax(1).maximum(-z.amin(1))
+        z /= size.where(size > _NOTHING, torch.inf)[:, None]
         gram = (z @ z.T).double()
-        least = max(_INDEPENDENT, 100 * torch.finfo(z.dtype).eps)
+        del z
+        least = max(_INDEPENDENT, 100 * torch.finfo(rows.dtype).eps)
         taken = [i for i, square in enumerate(gram.diagonal().tolist()) if square > 0]
         while True:
             part = gram[taken][:, taken]
@@ -76,7 +78,7 @@ class Site:
             if failed:
                 weak[int(failed) - 1] = True
             if not weak.any():
-                return torch.linalg.inv(root).to(rows) @ rows[taken].div_(
-                    size[taken, None]
-                )
+                mix = rows.new_zeros(len(taken), len(rows))
+                mix[:, taken] = (torch.linalg.inv(root) / size[taken]).to(rows)
+                return mix @ rows
             del taken[int(weak.nonzero()[0])]

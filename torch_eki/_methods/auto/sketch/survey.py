@@ -57,9 +57,11 @@ class Look:
         return self.runs.values[0]
 
     @cached_property
-    def strongest(self) -> int:
-        """The direction to which the values respond most."""
-        return int(torch.linalg.vector_norm(self.slopes, dim=1).argmax())
+    def sample(self) -> int:
+        """A random direction among those to which the values respond, if any do."""
+        responses = torch.linalg.vector_norm(self.slopes, dim=1).cpu().sqrt()
+        chances = torch.rand(len(responses), generator=self.site.task.generator)
+        return int((responses * chances).argmax())
 
     @cached_property
     def flat(self) -> bool:

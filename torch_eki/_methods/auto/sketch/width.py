@@ -21,7 +21,7 @@ _FURTHEST = 1e4  # Times the limit: a model that is flat out to here is just fla
 _NEAREST = 1e-14  # Times the limit: nearer, even float64 sees nothing.
 
 _VARIETY = 8  # The widest offset over the narrowest, among thresholds.
-_RECALL = 8  # Checks, since a model may have thresholds in only some directions.
+_RECALL = 5  # Checks, since a model may have thresholds in only some directions.
 _REST = 4  # Steps between checks, once the value has turned round or met its limit.
 
 _NEAR = 1 / 256  # The two runs lie at this part of the direction, and half way.
@@ -84,7 +84,7 @@ class SketchWidth(State):
         """``(2, n)`` or ``(0, n)``: the points whose runs ``after`` needs."""
         if self.rest:
             return look.directions.rows[:0]
-        row = look.directions.rows[look.strongest]
+        row = look.directions.rows[look.sample]
         return torch.addr(look.site.centre, row.new_tensor([_NEAR, 0.5]), row)
 
     def after(self, look: Look, runs: Runs) -> SketchWidth:
@@ -104,9 +104,7 @@ class SketchWidth(State):
         return replace(width, rising=rising, rest=_REST * found)
 
     def _checked(self, look: Look, runs: Runs) -> SketchWidth:
-        rises = torch.cat(
-            [runs.values[:2] - look.base, look.slopes[look.strongest, None]]
-        )
+        rises = torch.cat([runs.values[:2] - look.base, look.slopes[look.sample, None]])
         signal, bend, rough = (
             (rises.new_tensor(_CONTRASTS) @ rises).norm(dim=1).tolist()
         )
@@ -119,6 +117,8 @@ class SketchWidth(State):
             return width.scaled(2)
         if stepped or rough >= _ROUGH * bend:
             return width.scaled(min(2, max(0.7, self.limit / self.value)))
+        if jagged:
+            return width
         return width.scaled(0.25 if bend > signal / 20 else 0.6)
 
 
