@@ -119,12 +119,22 @@ def draw_estimates(cases: list[Case], truth: Tensor) -> Figure:
     return figure
 
 
+def late_slope(run: Result) -> float:
+    """The power of t that the spread follows over the last factor of ten."""
+    logs = np.log10(
+        [(row["time"], row["spread"]) for row in run.history if row["time"]]
+    )
+    return logs[-1, 1] - np.interp(logs[-1, 0] - 1, *logs.T)
+
+
 def print_table(cases: list[Case]) -> None:
     header = "".join(f"{f'ρ = {rho}':>10}" for rho in INFLATIONS)
-    print(f"Loss at t = {END_TIME:g}\n{'':16}{header}{'minimum':>10}")
+    print(f"Loss at t = {END_TIME:g}\n{'':16}{header}{'minimum':>10}   spread's slope")
     for case in cases:
         losses = "".join(f"{run.loss:10.4f}" for run in case.runs.values())
-        print(f"{case.title:16}{losses}{case.minimum:10.4f}")
+        slopes = [late_slope(run) for run in case.runs.values()]
+        reach = f"{min(slopes):.2f} to {max(slopes):.2f}"
+        print(f"{case.title:16}{losses}{case.minimum:10.4f}   {reach}")
 
 
 def main() -> None:

@@ -139,3 +139,10 @@ def test_inflation_slows_the_collapse_by_a_constant():
 def test_inflation_speeds_convergence(method):
     gaps = [loss_gaps(follow(method, rho))[-1] for rho in (0.0, 0.25, 0.5)]
     assert gaps[0] > 1.5 * gaps[1] > 1.5**2 * gaps[2]
+
+
+@pytest.mark.parametrize("inflation", [0.5, 0.8])
+def test_the_gradient_error_holds_the_rate_at_one_over_t(inflation):
+    # For a linear model the powers would be −1/(1 − ρ), here −2 and −5.
+    path = follow("dopri5", inflation)
+    assert path.late_slope(loss_gaps(path)) == pytest.approx(-1, abs=0.05)

@@ -158,3 +158,11 @@ def test_optimizer_steps_add_up_to_the_flow():
     assert optimizer.time == 10.0
     assert error(optimizer.ensemble, expected) < 1e-3
     assert error(u, expected.mean(0)) < 1e-3
+
+
+def test_without_a_prior_it_is_plain_eki():
+    expected, _ = replace(SMALL, weight=0.0).flow(SMALL_FIRST, 100.0)
+    plain = options(SMALL, SMALL_FIRST)
+    del plain["prior"], plain["prior_weight"]
+    result = solve(**plain, method="dopri5", t_end=100.0)
+    assert error(result.ensemble, expected) < 1e-3
