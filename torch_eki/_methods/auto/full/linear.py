@@ -128,9 +128,9 @@ class Linearisation(State):
         return len(self.matrix) == min(self.matrix.shape[1], self.basis.shape[1])
 
     def flat(self, scale: Tensor) -> Tensor:
-        """``(n,)``: the parameters that change nothing over their ``scale``."""
-        effect = self.matrix.norm(dim=0) / self.scatter.norm(dim=1).clamp(max=1 / scale)
-        return (effect <= self.noise) & ~self.stiffness.any(0)
+        """``(n,)``: the parameters with no slope, nor a curvature over their scale."""
+        level = self.matrix.norm(dim=0) <= self.noise * self.scatter.norm(dim=1)
+        return level & ((self.stiffness * scale).square().sum(0) <= self.wobble)
 
     def change(self, step: Tensor) -> Tensor:
         """``(K,)``: the change in the residuals over a step."""

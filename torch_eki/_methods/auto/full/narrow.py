@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -22,27 +22,13 @@ class Narrow(State):
         slopes: ``(n,)``, the norms of the Jacobian's columns when last measured.
         noise: the round-off there.
         reach: ``(n,)``, the scale when scouted, or infinity where no bend showed.
+        scouted: the slopes then.
     """
 
     slopes: Tensor
     noise: float
     reach: Tensor
-
-    @classmethod
-    def read(
-        cls,
-        model: Model,
-        point: Tensor,
-        residuals: Tensor,
-        response: Response,
-        reach: Tensor,
-    ) -> tuple[Narrow, Linearisation]:
-        """From a response along the axes."""
-        slopes = response.first.norm(dim=1) / response.directions.diagonal().abs()
-        noise = model.round_off(point, residuals, slopes)
-        return cls(slopes, noise, reach), Linearisation.exact(
-            response, residuals, noise
-        )
+    scouted: Tensor
 
     @property
     def straight(self) -> Tensor:
@@ -56,9 +42,12 @@ class Narrow(State):
         return torch.maximum(widths, model.finest(point))
 
     def shrunk(self, scale: Tensor, point: Tensor, loss: float) -> Tensor:
-        """The scale, with an amplitude's cut down once its term has grown."""
+        """The scale, with an amplitude's cut down once its term has changed in size."""
         needed = 2 * point.abs().maximum((2 * loss) ** 0.5 / self.slopes)
-        return needed.where(self.straight & (needed > 0) & (needed < scale), scale)
+        changed = (self.slopes / self.scouted).log2().abs() > 1
+        return needed.where(
+            self.straight & changed & (needed > 0) & (needed < scale), scale
+        )
 
     def stencil(self, model: Model, point: Tensor, scale: Tensor) -> Stencil:
         """The members around ``point``."""
@@ -81,7 +70,10 @@ class Narrow(State):
             stencil = Stencil.around(model, point, -response.directions[blind], 1)
             other_side = stencil.read(residuals, *model.run(stencil.points))
             response = response.updated(blind, other_side)
-        return self.read(model, point, residuals, response, self.reach)
+        slopes = response.first.norm(dim=1) / response.directions.diagonal().abs()
+        noise = model.round_off(point, residuals, slopes)
+        linear = Linearisation.exact(response, residuals, noise)
+        return replace(self, slopes=slopes, noise=noise), linear
 
     def widened(
         self, model: Model, point: Tensor, scale: Tensor, linear: Linearisation

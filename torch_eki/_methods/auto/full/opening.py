@@ -76,10 +76,15 @@ class Opening(Cloud):
         response, noise = found.response, found.noise
         if not found.rough:
             reach = scale.masked_fill(found.felt & (found.bends == 0), torch.inf)
-            narrow, linear = Narrow.read(model, point, residuals, response, reach)
+            slopes = response.first.norm(dim=1) / found.widths
+            narrow = Narrow(slopes, noise, reach, slopes)
+            linear = Linearisation.exact(response, residuals, noise)
             return ExactDescent(**common, linear=linear, narrow=narrow)
         shaped = Shaped.after(response, float(residuals.norm()), scale, noise, 0.0)
-        slopes, variances = Slopes.of(response, residuals), torch.zeros_like(residuals)
-        linear = Linearisation.noisy(slopes, response, noise, variances)
+        measured, variances = (
+            Slopes.of(response, residuals),
+            torch.zeros_like(residuals),
+        )
+        linear = Linearisation.noisy(measured, response, noise, variances)
         shaped = replace(shaped, stepped=found.stepped)
         return NoisyDescent(**common, linear=linear, shaped=shaped)

@@ -16,7 +16,7 @@ _TINY = 1e-300
 # A member should change the residuals by their own size, and by this many noise norms.
 _SIGNAL = 30
 # The bend, in norms of its own noise, that a direction may have in any case.
-_TOLERATED = 5
+_TOLERATED = 3
 # Bounds on the change of a direction's precision in one round, for its bend.
 _CHANGES = (1 / 16, 100.0)
 # Even where no bend shows, there may be this share of the noise hidden beneath it.
