@@ -49,7 +49,7 @@ def main() -> None:
         model.parameters(), loss_fn=cross_entropy, seed=arguments.seed
     )
     history = []
-    for _ in trange(2 if arguments.quick else 27, desc="epochs", disable=None):
+    for _ in trange(2 if arguments.quick else 18, desc="epochs", disable=None):
         for rows in seen[torch.randperm(len(seen))].split(128):
             x, y = pixels[rows], labels[rows]
             optimizer.step(lambda x=x, y=y: (model(x), y))

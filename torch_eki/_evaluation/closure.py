@@ -118,7 +118,8 @@ class Closure:
         return torch.stack(outputs).to(points.device, torch.float64)
 
     def _call(self) -> Any:
-        self.scene.rewind()
+        if self.scene.disturbed:
+            self.scene.rewind()
         if self._calls_backward:
             with SkipBackward():
                 return self._as_the_user_would()

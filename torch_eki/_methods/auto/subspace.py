@@ -24,9 +24,9 @@ from torch_eki._methods.auto.sketch.width import SketchWidth
 from torch_eki._methods.protocol import Report, State, Task, Verdict
 from torch_eki._terms.problem import Problem, Start
 
-# For the same number of runs, networks train no better with more members, and the
-# arithmetic for each run grows with their number. 64 directions suit matrix products.
-_SIZE = 65
+# For the same number of runs, networks train alike with 64 to 96 directions, and worse with
+# more. The larger number spreads the cost of the update over more runs.
+_SIZE = 97
 _FIRST_RADIUS = 0.3  # For each parameter, in the frame's units.
 _REMEMBERED = 4  # Steps that stay among the directions while the data are fixed.
 
@@ -63,6 +63,7 @@ class Subspace(State):
         variance: the sum of the frame's squared deviations.
         radius: of the trust region, in the frame's units.
         remembered: ``(k, n)``, the last steps on fixed data, the newest first.
+        cursor: where the turn has come to among the parameters on the bounds.
         ensemble: the user's, until the first step.
     """
 
@@ -77,6 +78,7 @@ class Subspace(State):
     progress: SketchProgress
     pace: SketchPace = SketchPace()  # noqa: RUF009
     secant: SketchSecant | None = None
+    cursor: int = 0
     ensemble: Tensor | None = None
 
     def estimate(self) -> Tensor:
@@ -123,7 +125,9 @@ class Subspace(State):
         width, count = self.width, self.size - 1
         while True:
             offset = width.drawn(site.task.generator)
-            look = Look.of(site, draw(site, count, offset, self.remembered))
+            look = Look.of(
+                site, draw(site, count, offset, self.remembered, self.cursor)
+            )
             if (
                 not look.flat
                 or self.progress.value is not None
@@ -149,6 +153,7 @@ class Subspace(State):
             width=self.width.after(look, outcome.first_round),
             progress=self.progress.ended(look, survey, outcome),
             secant=secant,
+            cursor=look.directions.cursor,
         )
 
     def _survey(self, look: Look, radius: float) -> tuple[Survey, SketchSecant | None]:

@@ -8,8 +8,8 @@ directions, but takes n random numbers rather than J·n, and they are orthogonal
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,12 +31,16 @@ class Directions:
         limits: ``(2, d)``, the least and greatest multiple of each row that the bounds
             allow, where that is known. None without bounds.
         complete: whether there is one row for each parameter that may move.
+        cursor: the parameter at which the next step takes up those on the bounds.
+        round_trip: the steps that it takes to try each of those alone.
     """
 
     rows: Tensor
     lengths: Tensor
     limits: Tensor | None = None
     complete: bool = False
+    cursor: int = 0
+    round_trip: int = 0
 
     def signs(self) -> Tensor:
         """``(d,)``: which way each row points, if they are complete."""
@@ -47,10 +51,13 @@ class Directions:
         if chosen.all():
             return self
         limits = None if self.limits is None else self.limits[:, chosen]
-        return Directions(self.rows[chosen], self.lengths[chosen], limits)
+        rows, lengths = self.rows[chosen], self.lengths[chosen]
+        return Directions(rows, lengths, limits, False, self.cursor, self.round_trip)
 
 
-def draw(site: Site, count: int, width: float, remembered: Tensor) -> Directions:
+def draw(
+    site: Site, count: int, width: float, remembered: Tensor, cursor: int
+) -> Directions:
     """At most ``count`` directions, in which an entry moves by about ``width`` units."""
     complete = site.count <= count and not site.frame.coloured
     usual = width * (site.count / count) ** 0.5  # The length of a block's direction.
@@ -72,9 +79,15 @@ def draw(site: Site, count: int, width: float, remembered: Tensor) -> Directions
         new = _fill_blocks(site, block_rows, free, width, complete)
         lengths = torch.cat([lengths, new])
     if releases:
-        lengths = torch.cat([lengths, _fill_releases(site, release_rows, stuck, width)])
+        entries, cursor = _released(stuck, releases, cursor, site.task.generator)
+        lengths = torch.cat(
+            [lengths, _fill_releases(site, release_rows, entries, width)]
+        )
     site.realise_(rows)
-    return Directions(rows, lengths, _limits(site, rows, releases), complete)
+    round_trip = len(stuck) // max(releases, 1)
+    return Directions(
+        rows, lengths, _limits(site, rows, releases), complete, cursor, round_trip
+    )
 
 
 def _share(stuck: int, total: int, count: int, generator: torch.Generator) -> int:
@@ -92,43 +105,57 @@ def _fill_blocks(
     """Share the free entries among the rows, with random signs. Returns the rows' lengths."""
     if site.frame.coloured:  # Standard coordinates are not tied to parameters.
         free = torch.ones_like(free)
-    count, total, generator = len(rows), int(free.count_nonzero()), site.task.generator
-    edges = [block * total // count for block in range(count + 1)]
-    sizes = torch.tensor(
-        [end - begin for begin, end in pairwise(edges)], device=rows.device
-    )
-    shift = 0 if complete else int(torch.randint(total, (), generator=generator))
-    owner = torch.repeat_interleave(sizes, output_size=total).roll(shift)
-    offsets = torch.randint(2, free.shape, generator=generator, dtype=rows.dtype)
-    offsets = offsets.to(rows.device).mul_(2 * width).sub_(width)
-    if total < len(free):
+    owner, signs, sizes = _blocks(site, len(rows), int(free.count_nonzero()), complete)
+    offsets = signs.to(rows).mul_(width)
+    owner = owner.to(rows.device)
+    if len(owner) < len(free):
         owner = owner.new_zeros(len(free)).masked_scatter_(free, owner)
-        offsets *= free
-    if site.problem.outputs is None and total >= _FEWEST_CENTRED * count:
-        means = offsets.new_zeros(count).index_add_(0, owner, offsets) / sizes
-        offsets.addcmul_(means[owner], free, value=-_CENTRING)
-    if not site.frame.coloured:
-        offsets = _inwards(site, offsets.mul_(site.frame.scale))
-    rows.scatter_(0, owner[None], offsets[None])
+        offsets = offsets.new_zeros(len(free)).masked_scatter_(free, offsets)
     if site.frame.coloured:
+        rows.scatter_(0, owner[None], offsets[None])
         site.frame.colour_(rows, site.problem).mul_(site.inner)
-    return width * sizes.double().sqrt()
+    else:
+        rows.scatter_(
+            0, owner[None], _inwards(site, offsets.mul_(site.frame.scale))[None]
+        )
+    return sizes.to(rows.device).sqrt_().mul_(width)
 
 
-def _fill_releases(site: Site, rows: Tensor, stuck: Tensor, width: float) -> Tensor:
-    """Rows that lead away from the bounds. Returns their lengths.
+def _blocks(site: Site, count: int, total: int, fixed: bool) -> tuple[Tensor, ...]:
+    """Each entry's block and sign, and each block's size. NumPy is quicker at so little."""
+    draws = torch.rand(
+        total + 1, generator=site.task.generator, dtype=torch.float32
+    ).numpy()
+    edges = np.arange(count + 1) * total // count
+    sizes = edges[1:] - edges[:-1]
+    owner, signs = np.arange(count).repeat(sizes), np.copysign(1, draws[1:] - 0.5)
+    if site.problem.outputs is None and total >= _FEWEST_CENTRED * count:
+        signs -= (_CENTRING * np.add.reduceat(signs, edges[:-1]) / sizes).repeat(sizes)
+    cut = 0 if fixed else int(draws[0] * total)
+    turned = (np.concatenate([part[cut:], part[:cut]]) for part in (owner, signs))
+    return tuple(map(torch.from_numpy, (*turned, sizes.astype(np.float64))))
 
-    Large groups free a start that lies on the bounds throughout, and single entries find
-    the few that are wrongly held, so the size of a group is drawn on a log scale.
+
+def _released(
+    stuck: Tensor, count: int, cursor: int, generator: torch.Generator
+) -> tuple[Tensor, int]:
+    """The entries on the bounds that ``count`` rows try to free, and the next cursor.
+
+    Single entries, taken in turn, find the few that are wrongly held. Now and then, groups
+    of a size drawn on a log scale free a start that lies on the bounds throughout.
     """
-    count = len(rows)
-    generator = site.task.generator
-    power = 2 * float(torch.rand((), generator=generator)) - 1
-    size = max(1, int((len(stuck) // count) ** power))
-    order = torch.randperm(len(stuck), generator=generator)[: size * count]
-    entries = stuck[order.to(stuck.device)]
+    power = 4 * float(torch.rand((), generator=generator)) - 3
+    if (size := int((len(stuck) // count) ** power)) > 1:
+        order = torch.randperm(len(stuck), generator=generator)[: size * count]
+        return stuck[order.to(stuck.device)], cursor
+    entries = stuck.roll(-int((stuck < cursor).sum()))[:count]
+    return entries, int(entries[-1]) + 1
+
+
+def _fill_releases(site: Site, rows: Tensor, entries: Tensor, width: float) -> Tensor:
+    """Share the entries among rows that lead away from the bounds. Returns their lengths."""
     offsets = _inwards(site, width * site.frame.deviations(site.problem))
-    owner = torch.arange(len(entries), device=rows.device) % count
+    owner = torch.arange(len(entries), device=rows.device) % len(rows)
     rows[owner, entries] = offsets[entries]
     return rows.new_tensor([site.length(row) for row in rows])
 

@@ -20,9 +20,9 @@ from torch_eki._methods.protocol import State, Verdict
 _RATE = 0.2  # Slow enough that the damping hardly depends on the batch at hand.
 # Most of a step in random directions is noise, which stays in a network's weights and
 # costs accuracy. So a parameter moves no more than this, in the frame's units...
-_STRIDE = 0.45
+_STRIDE = 0.55
 _LINEAR = 0.02  # ...unless the outputs follow the step to within this.
-_TUNED = 64  # These figures are for so many directions. Fewer bring more noise.
+_TUNED = 96  # These figures are for so many directions. Fewer bring more noise.
 _RIDGE = 1e-3  # Restrains what no past batch has seen.
 _MEMORY = 50  # Batches, in the mean curvature.
 _IDLE = 6  # Windows without improvement before a verdict: five sixths of the run.

@@ -74,7 +74,8 @@ class SketchProgress(State):
 
     def verdict(self, look: Look) -> Verdict | None:
         """Why further steps on these data would not help, if so."""
-        patience = 1 if look.directions.complete else 3
+        directions = look.directions
+        patience = 1 if directions.complete else max(3, directions.round_trip)
         if self.settled >= _SETTLED * patience:
             return Verdict(True, "Converged: no direction lowers the loss any further.")
         if self.stuck >= _STUCK * patience:

@@ -17,7 +17,7 @@ from torch_eki._methods.protocol import State
 
 # The share of a batch's loss that a step gains by overfitting is about the number of
 # directions that it uses over the number of informative samples. Steps diverge near 1/2.
-_SHARE = 0.25
+_SHARE = 0.3
 _SHORTEST = 12
 _GROWTH = 3  # A window is one part in this of the past.
 _CUT, _DEEPEST_CUT = 0.6, 0.25
