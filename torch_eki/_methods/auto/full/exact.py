@@ -57,7 +57,8 @@ class ExactDescent(Descent):
             bend if secant and secant.wanted else None,
         )
         prospect = Prospect.of(local, self.first)
-        if prospect.settled or prospect.gain <= local.slack:
+        rounding = max(local.slack, 4 * linear.noise**2)
+        if prospect.settled or prospect.gain <= rounding:
             return self._finish(local, prospect)
         eager = _keepable(local) and (self.eager or model.spare > 0)
         outcome = search(local, self.radius, eager)
@@ -112,7 +113,7 @@ class ExactDescent(Descent):
             local.model, local.here.point, self.scale, local.linear
         )
         common = {f.name: getattr(self, f.name) for f in fields(Descent)}
-        return NoisyDescent(**common | {"linear": None}, shaped=shaped, exact=True)
+        return replace(NoisyDescent(**common, shaped=shaped, exact=True), linear=None)
 
 
 def _keepable(local: Local) -> bool:

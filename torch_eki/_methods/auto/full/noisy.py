@@ -84,7 +84,7 @@ class NoisyDescent(Descent):
             # By chance, about one round in ten at the minimum promises a gain.
             agreed = max(self.agreed - 2, 0) if prospect.gain < local.slack else 0
         if prospect.loss * (1 + 1e-9) + local.slack < self.best:
-            return replace(self, agreed=agreed, best=prospect.loss, idle=0)
+            return replace(self, agreed=min(agreed, 1), best=prospect.loss, idle=0)
         return replace(self, agreed=agreed, idle=self.idle + 1)
 
     def _verdict(

@@ -58,7 +58,8 @@ class Findings:
     @property
     def bends(self) -> Tensor:
         """``(n,)``: see ``Response.bends``."""
-        return self.response.bends(self.noise)
+        # Rounding errors grow with the width until it spans a step, and fake a bend.
+        return self.response.bends(self.noise * (4 if self.stepped else 1))
 
     def scale(self) -> Tensor:
         """The length over which each slope changes by itself, which needs no origin.
@@ -90,7 +91,7 @@ class Findings:
         absent = float(expected[change == 0].norm())
         if absent > max(float(expected.norm()) / 2, 3 * floor):
             steps = (second / response.second_gain)[second > 0]
-            noise = max(error, float(steps.min()) if len(steps) else 0.0)
+            noise = max(error, float(steps.median()) if len(steps) else 0.0)
             return replace(self, noise=noise, rough=True, stepped=True)
         # What curvature alone would leave: the slopes' error, and the bend to the check.
         third = (second.square() / first.maximum(second)).nan_to_num(0.0)
@@ -154,7 +155,7 @@ class Findings:
     def _clean(self) -> float:
         """A change that is large enough. With real noise, ``Shaped`` does the rest."""
         size = float(self.residuals.norm())
-        exact = min((self.noise * size) ** 0.5, 1e8 * self.model.precision * size)
+        exact = min((self.noise * size) ** 0.5, 1e-3 * size)
         return max(5 * self.noise, exact)
 
 

@@ -149,7 +149,7 @@ class Shaped(State):
         """How far out the checks lie: steps show only in a change of a few of them."""
         if not self.stepped:
             return 1e-3
-        return min(0.1, 4 * self.noise / self.signal) if self.signal else 0.1
+        return min(0.3, 10 * self.noise / self.signal) if self.signal else 0.3
 
     def _noise(self, repeats: Tensor) -> tuple[float, Tensor]:
         """Its norm and each output's variance. With few outputs, the past counts too."""
