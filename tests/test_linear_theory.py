@@ -333,3 +333,21 @@ def test_stochastic_members_far_from_the_prior_feel_it_from_the_start():
     # N(x0, I) times exp(−Φ) has the prior N(x0/2, I/2).
     expected, _ = posterior(noise_cov=np.eye(3), mean=[5, -5], covariance=np.eye(2) / 2)
     np.testing.assert_allclose(result.x, expected, atol=0.15)
+
+
+@pytest.mark.parametrize("method", FLOWS)
+def test_a_flow_slides_along_a_bound_in_few_rounds(method):
+    result = solve(
+        linear, Y, [0, 0], noise_std=NOISE, bounds=(0, 1.5), method=method, seed=0
+    )
+    np.testing.assert_allclose(result.x, [1.25, 1.5], atol=0.01)
+    assert result.rounds < 2000
+
+
+def test_dopri5_does_not_chase_round_off_in_float32():
+    data = Y + np.array([0, 0, 0.3])
+    result = solve(
+        linear, data, torch.zeros(2), noise_std=NOISE, method="dopri5", seed=0
+    )
+    np.testing.assert_allclose(result.x, [1.1, 2.1], atol=1e-3)
+    assert result.rounds < 400

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_eki._math import kalman
@@ -30,7 +29,7 @@ def judge(
     span = found.span
     if spectrum.largest == 0:
         return Verdict(False, "Stalled: all members give the same output.")
-    precision = ROUND_OFF * max(found.runs.precision, torch.finfo(span.frame.dtype).eps)
+    precision = ROUND_OFF * found.precision
     tolerance = max(_TOLERANCE, precision)
     # The full test is costly, so first look for a cheap sign that it could pass.
     near = (

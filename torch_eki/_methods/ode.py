@@ -16,6 +16,7 @@ from torchdiffeq import odeint
 
 from torch_eki._evaluation.errors import EvaluationError
 from torch_eki._math import kalman
+from torch_eki._methods.euler import euler_step
 from torch_eki._methods.first_ensemble import default_size
 from torch_eki._methods.flow import SETTINGS, Field, Flow, step_for
 from torch_eki._methods.protocol import Method, Task
@@ -35,6 +36,8 @@ _FAILED_STAGES = 4
 # A step with h·λmax above this at one stage is unstable for every solver. It is refused
 # before its later stages run the model at absurd points.
 _UNSTABLE = 10.0
+# The most that round-off may loosen the tolerance to.
+_LOOSEST = 0.1
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,10 @@ class OdeFlow(Flow):
     step: float | None = None
 
     def integrate(self, field: Field[Self], task: Task) -> tuple[Self, float]:
+        if _touches_bounds(field.flow, task):
+            # Stages would see a model that is flat beyond the bound, and crawl along it.
+            flow, elapsed = euler_step(field, replace(task, free=True))
+            return replace(flow, step=None), elapsed
         system = _System(field, task)
         if self.solver in _FIXED:
             elapsed, step = field.own_step(_STIFFNESS, task), None
@@ -77,13 +84,33 @@ class OdeFlow(Flow):
                 until,
                 method=self.solver,
                 rtol=rtol,
-                atol=max(atol, 1e-300),
+                atol=max(atol, min(_round_off(field), _LOOSEST), 1e-300),
                 options=options,
                 callback_step=system.before_step,
             )
         except _Pause as pause:
             return pause.time, pause.state, system.step
         return until, end, system.step
+
+
+def _touches_bounds(flow: Flow, task: Task) -> bool:
+    bounds = task.problem.bounds
+    if bounds is None:
+        return False
+    # A little wider, because round-off leaves a clipped member on either side.
+    return bool(bounds.violated(flow.points(flow.mean + 1.001 * flow.anomalies)).any())
+
+
+def _round_off(field: Field[Any]) -> float:
+    """The error that rounding alone gives a step, in units of the spread.
+
+    It grows as the ensemble collapses, and no shorter step gets below it.
+    """
+    flow, rate = field.flow, field.spectrum.largest
+    if not rate or not (spread := flow.spread()):
+        return 0.0
+    slope_error = field.found.precision * float(flow.centre.norm()) / spread**0.5
+    return slope_error * (1 + (2 * abs(field.found.misfit) / rate) ** 0.5)
 
 
 class _Pause(Exception):

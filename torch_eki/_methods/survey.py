@@ -39,6 +39,11 @@ class Survey(Generic[S]):
     collapsed: bool = False
     centre: Tensor | None = None
 
+    @property
+    def precision(self) -> float:
+        """The machine epsilon of the members or of their outputs, whichever is coarser."""
+        return max(self.runs.precision, torch.finfo(self.span.frame.dtype).eps)
+
     def penalty_rows(self, prior_share: float = 1.0) -> list[Tensor]:
         """The members' residuals for the fixed prior and the weight decay."""
         span = self.span
