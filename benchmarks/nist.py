@@ -28,7 +28,7 @@ from torch_eki import solve
 
 NOISE = 0.01
 # Budgets, in units of n + 1 evaluations.
-EXACT_BUDGET, NOISY_BUDGET = 1000, 100
+EXACT_BUDGET, NOISY_BUDGET = 2000, 100
 # What the peers get for a failed run, since not all of them accept NaN.
 HUGE = 1e100
 
