@@ -105,7 +105,7 @@ class Subspace(State):
         return self.progress.value
 
     def advance(self, task: Task) -> tuple[State, Report]:
-        site = Site.of(task, self.frame, self.centre)
+        site = Site.of(task, self.frame, self.centre, self.progress.steady)
         look, width = self._look(site)
         if look.refuge is not None:
             state = self.moved_to(look.refuge, task.problem)

@@ -17,7 +17,7 @@ from torch_eki._methods.auto.sketch.site import Site
 from torch_eki._terms.memory import empty
 
 # A layer's inputs are often all positive, which makes it very stiff against raising all of
-# a unit's weights at once. So a closure's blocks lose most of their mean, if they are long.
+# a unit's weights at once. So on minibatches, long blocks lose most of their mean.
 _CENTRING, _FEWEST_CENTRED = 0.8, 8
 
 
@@ -129,7 +129,7 @@ def _blocks(site: Site, count: int, total: int, fixed: bool) -> tuple[Tensor, ..
     edges = np.arange(count + 1) * total // count
     sizes = edges[1:] - edges[:-1]
     owner, signs = np.arange(count).repeat(sizes), np.copysign(1, draws[1:] - 0.5)
-    if site.problem.outputs is None and total >= _FEWEST_CENTRED * count:
+    if site.batched and total >= _FEWEST_CENTRED * count:
         signs -= (_CENTRING * np.add.reduceat(signs, edges[:-1]) / sizes).repeat(sizes)
     cut = 0 if fixed else int(draws[0] * total)
     turned = (np.concatenate([part[cut:], part[:cut]]) for part in (owner, signs))

@@ -98,7 +98,7 @@ def _sweep(look: Look) -> float:
 
 def _at_minimum(look: Look, survey: Survey, stuck: bool) -> bool:
     """Whether even a step as long as the parameters themselves would change nothing."""
-    if look.runs.kind == "residuals" and not look.loss:
+    if look.runs.kind != "scalar" and not look.loss:
         return True
     if look.flat or not look.runs.ok.all():
         return False

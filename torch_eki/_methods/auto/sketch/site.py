@@ -23,6 +23,7 @@ class Site:
         movable: ``(n,)``, the parameters that neither a zero spread nor a zero lr holds.
         inner: ``(n,)``, those of them that do not lie on a bound.
         count: how many are movable.
+        batched: whether the model is a closure whose data seem to change.
     """
 
     task: Task
@@ -31,16 +32,21 @@ class Site:
     movable: Tensor
     inner: Tensor
     count: int
+    batched: bool
 
     @classmethod
-    def of(cls, task: Task, frame: SketchFrame, centre: Tensor) -> Site:
+    def of(cls, task: Task, frame: SketchFrame, centre: Tensor, steady: bool) -> Site:
         movable = frame.scale > 0
         if task.rates is not None:
             movable &= task.rates > 0
         inner = movable
         if (bounds := task.problem.bounds) is not None:
             inner = movable & (centre > bounds.low) & (centre < bounds.high)
-        return cls(task, frame, centre, movable, inner, int(movable.count_nonzero()))
+        count, batched = (
+            int(movable.count_nonzero()),
+            not steady and task.problem.outputs is None,
+        )
+        return cls(task, frame, centre, movable, inner, count, batched)
 
     @property
     def problem(self) -> Problem:

@@ -34,6 +34,7 @@ _CONTRASTS = (
 )
 # The third over the second is about 0.6 for pure noise, and 2/256 at the kinks of ReLU.
 _ROUGH = 0.05
+_HARMLESS = 1e-4  # The third over the first. ReLU is linear to round-off between kinks.
 _BLIND = 0.3  # The third over the first, at which a member shows next to nothing.
 
 
@@ -115,9 +116,9 @@ class SketchWidth(State):
         width = replace(self, noise=noise, jagged=jagged)
         if rough > _BLIND * signal and not stepped:
             return width.scaled(2)
-        if stepped or rough >= _ROUGH * bend:
+        if stepped or rough >= max(_ROUGH * bend, _HARMLESS * signal):
             return width.scaled(min(2, max(0.7, self.limit / self.value)))
-        if jagged:
+        if jagged or rough >= _ROUGH * bend:
             return width
         return width.scaled(0.25 if bend > signal / 20 else 0.6)
 
