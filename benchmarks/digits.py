@@ -62,9 +62,7 @@ class Digits:
 def train_default(task: Digits) -> list[tuple[int, float]]:
     """The closure calls so far and the training loss, after each step within the budget."""
     network, curve = task.network, []
-    optimizer = TEKIOptimizer(
-        network.parameters(), loss_fn=cross_entropy, seed=task.seed
-    )
+    optimizer = TEKIOptimizer(network.parameters(), loss_fn=cross_entropy, seed=task.seed)
     for x, y in task.batches():
         optimizer.step(lambda x=x, y=y: (network(x), y))
         curve.append((optimizer.evaluations, task.training_loss()))
@@ -117,22 +115,14 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=10)
     seeds = range(parser.parse_args().seeds)
 
-    print(
-        "| optimizer | training loss | other rows right, % | range |\n|---|---|---|---|"
-    )
+    print("| optimizer | training loss | other rows right, % | range |\n|---|---|---|---|")
     ours = [Digits.make(seed) for seed in seeds]
     curves = [train_default(task) for task in ours]
     report(f"TEKIOptimizer, at most {max(c[-1][0] for c in curves):,} calls", ours)
-    report(
-        f"Adam, {ADAM_STEPS:,} gradients", [train_adam(Digits.make(s)) for s in seeds]
-    )
-    best = min(
-        CMA_GRID, key=lambda pair: train_cma(Digits.make(0), *pair).training_loss()
-    )
+    report(f"Adam, {ADAM_STEPS:,} gradients", [train_adam(Digits.make(s)) for s in seeds])
+    best = min(CMA_GRID, key=lambda pair: train_cma(Digits.make(0), *pair).training_loss())
     peers = [train_cma(Digits.make(seed), *best) for seed in seeds]
-    name = (
-        f"separable CMA-ES, {CMA_BUDGET:,} calls, population {best[0]}, σ = {best[1]}"
-    )
+    name = f"separable CMA-ES, {CMA_BUDGET:,} calls, population {best[0]}, σ = {best[1]}"
     report(name, peers)
 
     calls = [

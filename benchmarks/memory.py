@@ -18,9 +18,7 @@ def _resident(field: str) -> int:
 
 
 def _measure(method: str, n: int, outputs: int) -> int:
-    free_optimizer(
-        method, MEMBERS, 2_000, 100
-    ).step()  # Loads all that torch loads late.
+    free_optimizer(method, MEMBERS, 2_000, 100).step()  # Loads all that torch loads late.
     before = _resident("VmRSS")
     optimizer = free_optimizer(method, MEMBERS, n, outputs)
     for _ in range(4):
@@ -40,8 +38,7 @@ def rows() -> list[Row]:
     peaks = {method: peak(method, PARAMETERS, 1_000) for method in METHODS}
     growth = {
         "n": peaks["exponential"] / peak("exponential", PARAMETERS // 10, 1_000),
-        "K": peak("exponential", 1_000, 1_000_000)
-        / peak("exponential", 1_000, 100_000),
+        "K": peak("exponential", 1_000, 1_000_000) / peak("exponential", 1_000, 100_000),
     }
     return [
         (f"peak memory in ensembles, {method}", size / ensemble, "at most 4, goal 2.5")

@@ -76,9 +76,7 @@ class Fit:
 def torch_eki(fit: Fit) -> tuple[Array, int]:
     """Default settings. Like each solver, it returns its point and its rounds."""
     zeros = np.zeros(len(fit.problem.y))
-    result = solve(
-        fit.residuals, zeros, fit.start, max_evaluations=fit.budget, seed=fit.seed
-    )
+    result = solve(fit.residuals, zeros, fit.start, max_evaluations=fit.budget, seed=fit.seed)
     return result.x, result.rounds
 
 
@@ -89,9 +87,7 @@ def scipy(fit: Fit) -> tuple[Array, int]:
     differences = {"jac": "3-point", "diff_step": 0.1} if fit.noisy else {}
     tolerances = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-14)
     steps = fit.budget // (probes + 1)
-    result = least_squares(
-        fit.scaled, np.ones(n), max_nfev=steps, **tolerances, **differences
-    )
+    result = least_squares(fit.scaled, np.ones(n), max_nfev=steps, **tolerances, **differences)
     return result.x * fit.start, result.nfev + result.njev
 
 
@@ -124,9 +120,7 @@ def cma_es(fit: Fit) -> tuple[Array, int]:
         points = strategy.ask()
         strategy.tell(points, [float(np.square(fit.scaled(z)).sum()) for z in points])
     result = strategy.result
-    return (
-        result.xfavorite if fit.noisy else result.xbest
-    ) * fit.start, result.iterations
+    return (result.xfavorite if fit.noisy else result.xbest) * fit.start, result.iterations
 
 
 Solver = Callable[[Fit], tuple[Array, int]]
@@ -160,8 +154,7 @@ def row(name: str, problems: list[NistProblem], noisy: bool, seeds: int) -> str:
     ]
     solved = ", ".join(str(sum(fit[0] for fit in fits)) for fits in table)
     evaluations, rounds = (
-        statistics.median(fit[column] for fits in table for fit in fits)
-        for column in (1, 2)
+        statistics.median(fit[column] for fits in table for fit in fits) for column in (1, 2)
     )
     return f"| {name} | {solved} | {evaluations:g} | {rounds:g} |"
 
@@ -197,9 +190,7 @@ def main() -> None:
         for name in arguments.solvers:
             print(row(name, problems, kind == "noisy", arguments.seeds), flush=True)
         if kind == "exact" and "torch-eki" in arguments.solvers:
-            print(
-                f"\nstd within 5% of the certified errors: {errors_matched(problems)}"
-            )
+            print(f"\nstd within 5% of the certified errors: {errors_matched(problems)}")
 
 
 if __name__ == "__main__":

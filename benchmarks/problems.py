@@ -187,9 +187,7 @@ class LynxHare:
     mean: ClassVar[Array] = np.array([0.5469, 0.02775, 0.8001, 0.02409, 34.04, 5.936])
     std: ClassVar[Array] = np.array([0.0631, 0.00416, 0.0894, 0.00353, 2.92, 0.531])
 
-    def prior(
-        self, dtype: torch.dtype = torch.float64
-    ) -> torch.distributions.LogNormal:
+    def prior(self, dtype: torch.dtype = torch.float64) -> torch.distributions.LogNormal:
         """Independent log-normal distributions."""
         median = torch.tensor([1, 0.05, 1, 0.05, 10, 10], dtype=dtype)
         deviation = torch.tensor([0.5, 1, 0.5, 1, 1, 1], dtype=dtype)

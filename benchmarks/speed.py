@@ -7,12 +7,7 @@ import argparse
 
 from benchmarks import memory, speed_digits, speed_paper, speed_update
 
-PARTS = {
-    "update": speed_update,
-    "memory": memory,
-    "digits": speed_digits,
-    "paper": speed_paper,
-}
+PARTS = {"update": speed_update, "memory": memory, "digits": speed_digits, "paper": speed_paper}
 
 
 def main() -> None:

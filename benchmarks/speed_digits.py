@@ -12,9 +12,7 @@ from torch_eki import TEKIOptimizer
 STEPS = 10  # Timed together, because a step in five also checks the spread.
 
 
-def _training(
-    dtype: torch.dtype, vectorize: bool
-) -> tuple[Callable[[], None], TEKIOptimizer]:
+def _training(dtype: torch.dtype, vectorize: bool) -> tuple[Callable[[], None], TEKIOptimizer]:
     task = Digits.make(0, dtype)
     network, batches = task.network, task.batches()
     optimizer = TEKIOptimizer(
@@ -30,10 +28,7 @@ def _training(
 
 
 def _rows(dtype: torch.dtype) -> list[Row]:
-    (looped, optimizer), (vectorized, _) = (
-        _training(dtype, False),
-        _training(dtype, True),
-    )
+    (looped, optimizer), (vectorized, _) = (_training(dtype, False), _training(dtype, True))
     looped()
     before = optimizer.evaluations
     looped()
@@ -48,16 +43,8 @@ def _rows(dtype: torch.dtype) -> list[Row]:
     alone, loop, together = least_times([bare, looped, vectorized], repeats=20)
     case = f"a step on the digits network, {str(dtype).removeprefix('torch.')}"
     return [
-        (
-            f"{case}: time by loop over its bare closure calls",
-            loop / alone,
-            "at most 2",
-        ),
-        (
-            f"{case}: speed of vectorize=True over the loop",
-            loop / together,
-            "at least 2",
-        ),
+        (f"{case}: time by loop over its bare closure calls", loop / alone, "at most 2"),
+        (f"{case}: speed of vectorize=True over the loop", loop / together, "at least 2"),
     ]
 
 

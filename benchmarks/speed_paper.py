@@ -25,16 +25,8 @@ def tridiagonal_rows(count: int, m: int, targets: tuple[str, str]) -> list[Row]:
     random = np.random.default_rng(0)
     banded, rhs = random.random((count, 3, m)), random.random((count, m))
     banded[:, 1] += 2
-    bands = [
-        banded[:, 2, :-1].copy(),
-        banded[:, 1].copy(),
-        banded[:, 0, 1:].copy(),
-        rhs,
-    ]
-    tensors, systems = (
-        [torch.tensor(band) for band in bands],
-        list(zip(*bands, strict=True)),
-    )
+    bands = [banded[:, 2, :-1].copy(), banded[:, 1].copy(), banded[:, 0, 1:].copy(), rhs]
+    tensors, systems = ([torch.tensor(band) for band in bands], list(zip(*bands, strict=True)))
     calls = [
         lambda: solve_tridiagonal(*tensors),
         lambda: [solve_banded((1, 1), *pair) for pair in zip(banded, rhs, strict=True)],
@@ -84,9 +76,7 @@ def first_experiment_rows(seed: int = 0) -> list[Row]:
     ) -> Callable[[], None]:
         return lambda: losses.append(problem.loss(method(*run)))
 
-    calls = [
-        timed(method, run) for run in runs for method in (by_exponential_steps, by_rk45)
-    ]
+    calls = [timed(method, run) for run in runs for method in (by_exponential_steps, by_rk45)]
     our_time, peer_time = np.reshape(least_times(calls, 3), (-1, 2)).sum(0).tolist()
     difference = float(np.abs(np.divide(losses[::2], losses[1::2]) - 1).max())
     case = "the paper's first experiment, 24 runs"

@@ -16,9 +16,7 @@ REPEATS = 7
 
 def free_optimizer(method: str, size: int, n: int, outputs: int) -> TEKIOptimizer:
     """With a diagonal prior, and a model that does no arithmetic."""
-    stored = (
-        torch.randn(size + 1, outputs, dtype=torch.float64) if outputs > n else None
-    )
+    stored = torch.randn(size + 1, outputs, dtype=torch.float64) if outputs > n else None
 
     def forward(points: torch.Tensor) -> torch.Tensor:
         return points[:, :outputs] if stored is None else stored[: len(points)]
@@ -41,8 +39,7 @@ def free_optimizer(method: str, size: int, n: int, outputs: int) -> TEKIOptimize
 def floor(n: int, outputs: int) -> Callable[[], object]:
     """One (J×J)(J×n) product and one Gram matrix of the outputs."""
     weights, members, runs = (
-        torch.randn(MEMBERS, width, dtype=torch.float64)
-        for width in (MEMBERS, n, outputs)
+        torch.randn(MEMBERS, width, dtype=torch.float64) for width in (MEMBERS, n, outputs)
     )
     return lambda: (weights @ members, runs @ runs.T)
 
@@ -50,10 +47,7 @@ def floor(n: int, outputs: int) -> Callable[[], object]:
 def smoother(n: int, outputs: int) -> Callable[[], object]:
     """One update, in place where the library allows it."""
     random = np.random.default_rng(0)
-    members, runs = (
-        random.normal(size=(n, MEMBERS)),
-        random.normal(size=(outputs, MEMBERS)),
-    )
+    members, runs = (random.normal(size=(n, MEMBERS)), random.normal(size=(outputs, MEMBERS)))
     esmda = ESMDA(np.full(outputs, 0.25), np.ones(outputs), alpha=REPEATS, seed=0)
 
     def update() -> None:

@@ -45,9 +45,7 @@ def main() -> None:
     seen, unseen = order[:TRAINING_ROWS], order[TRAINING_ROWS:]
 
     model = nn.Sequential(nn.Linear(64, 32), nn.Tanh(), nn.Linear(32, 10))
-    optimizer = TEKIOptimizer(
-        model.parameters(), loss_fn=cross_entropy, seed=arguments.seed
-    )
+    optimizer = TEKIOptimizer(model.parameters(), loss_fn=cross_entropy, seed=arguments.seed)
     history = []
     for _ in trange(2 if arguments.quick else 18, desc="epochs", disable=None):
         for rows in seen[torch.randperm(len(seen))].split(128):

@@ -47,9 +47,7 @@ def measurements() -> Array:
     times = 0.4 * np.arange(1, 21)
     a = first * np.exp(-k1 * times)
     b = k1 / (k1 - k2) * (first * np.exp(-k2 * times) - a)
-    data = np.stack([a, b], axis=1) + NOISE * np.random.default_rng(0).normal(
-        size=(20, 2)
-    )
+    data = np.stack([a, b], axis=1) + NOISE * np.random.default_rng(0).normal(size=(20, 2))
     data[7, 1] = np.nan
     return data
 

@@ -30,16 +30,12 @@ def rings(count: int, seed: int) -> tuple[Tensor, Tensor]:
     return torch.tensor(points, dtype=torch.float32), torch.tensor(labels)
 
 
-def by_ensemble(
-    model: nn.Module, x: Tensor, y: Tensor, steps: int, seed: int
-) -> list[float]:
+def by_ensemble(model: nn.Module, x: Tensor, y: Tensor, steps: int, seed: int) -> list[float]:
     optimizer = TEKIOptimizer(model.parameters(), loss_fn=cross_entropy, seed=seed)
     return [float(optimizer.step(lambda: (model(x), y))) for _ in range(steps)]
 
 
-def by_adam(
-    model: nn.Module, x: Tensor, y: Tensor, steps: int, rate: float
-) -> list[float]:
+def by_adam(model: nn.Module, x: Tensor, y: Tensor, steps: int, rate: float) -> list[float]:
     optimizer, losses = torch.optim.Adam(model.parameters(), rate), []
     for _ in range(steps):
         optimizer.zero_grad()
@@ -51,9 +47,7 @@ def by_adam(
 
 
 @torch.no_grad()
-def draw(
-    runs: dict[str, tuple[nn.Module, list[float]]], x: Tensor, y: Tensor
-) -> Figure:
+def draw(runs: dict[str, tuple[nn.Module, list[float]]], x: Tensor, y: Tensor) -> Figure:
     figure = Figure(figsize=(11, 3.8), layout="constrained")
     *maps, curves = figure.subplots(1, 3)
     line = torch.linspace(-1.4, 1.4, 300)
@@ -77,10 +71,7 @@ def main() -> None:
     arguments = parser.parse_args()
 
     torch.manual_seed(arguments.seed)
-    (x, y), (new_x, new_y) = (
-        rings(400, arguments.seed),
-        rings(2_000, arguments.seed + 1),
-    )
+    (x, y), (new_x, new_y) = (rings(400, arguments.seed), rings(2_000, arguments.seed + 1))
     model = nn.Sequential(nn.Linear(2, UNITS), Threshold(), nn.Linear(UNITS, 2))
     steps = 20 if arguments.quick else 200
 

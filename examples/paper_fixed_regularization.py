@@ -61,9 +61,7 @@ def least_loss(data: Tensor, first: Tensor, starts: list[Tensor]) -> float:
 
     def residuals(weights: np.ndarray, start: Tensor) -> Tensor:
         u = start + torch.from_numpy(weights) @ directions
-        return torch.cat(
-            [(MODEL(u) - data) / NOISE_STD, PRIOR_WEIGHT**0.5 * whiten @ u]
-        )
+        return torch.cat([(MODEL(u) - data) / NOISE_STD, PRIOR_WEIGHT**0.5 * whiten @ u])
 
     origin = np.zeros(len(directions))
     return min(least_squares(residuals, origin, args=(u,)).cost for u in starts)
@@ -81,9 +79,7 @@ def draw_losses(cases: list[Case]) -> Figure:
     for ax, case in zip(figure.subplots(2, len(cases) // 2).flat, cases, strict=True):
         for rho, run in case.runs.items():
             plot_convergence(run, against="time", ax=ax, label=f"ρ = {rho}")
-        ax.axhline(
-            case.minimum, color="k", linestyle=":", label="minimum over the span"
-        )
+        ax.axhline(case.minimum, color="k", linestyle=":", label="minimum over the span")
         ax.set(title=case.title)
     figure.axes[0].legend()
     return figure
@@ -93,9 +89,7 @@ def draw_rates(cases: list[Case]) -> Figure:
     figure = Figure(figsize=(9, 6), layout="constrained")
     for (spread, gap), case in zip(figure.subplots(2, 2).T, cases, strict=True):
         for rho, run in case.runs.items():
-            plot_convergence(
-                run, "spread", against="time", ax=spread, label=f"ρ = {rho}"
-            )
+            plot_convergence(run, "spread", against="time", ax=spread, label=f"ρ = {rho}")
             plot_convergence(run, against="time", minimum=case.minimum, ax=gap)
         late = np.array([END_TIME / 100, END_TIME])
         last = case.runs[0.0].history[-1]["spread"]
@@ -121,9 +115,7 @@ def draw_estimates(cases: list[Case], truth: Tensor) -> Figure:
 
 def late_slope(run: Result) -> float:
     """The power of t that the spread follows over the last factor of ten."""
-    logs = np.log10(
-        [(row["time"], row["spread"]) for row in run.history if row["time"]]
-    )
+    logs = np.log10([(row["time"], row["spread"]) for row in run.history if row["time"]])
     return logs[-1, 1] - np.interp(logs[-1, 0] - 1, *logs.T)
 
 

@@ -49,9 +49,7 @@ def until_done(method):
     """Options with which each method ends within 1e-3 of a minimum, and soon."""
     if method in ("auto", "posterior"):
         return {"method": method}
-    return {"method": method, "t_end": 1e6} | (
-        {"rtol": 1e-2} if method == "dopri5" else {}
-    )
+    return {"method": method, "t_end": 1e6} | ({"rtol": 1e-2} if method == "dopri5" else {})
 
 
 def fit(method="auto", forward=linear, observations=Y, x0=(0.0, 0.0), **options):

@@ -91,9 +91,7 @@ def test_a_saddle_with_no_slope_at_all_is_left():
 
 def brown_dennis(x):
     t = np.arange(1, 21) / 5
-    return (x[0] + t * x[1] - np.exp(t)) ** 2 + (
-        x[2] + x[3] * np.sin(t) - np.cos(t)
-    ) ** 2
+    return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
 
 
 def jennrich_sampson(x):
@@ -129,12 +127,7 @@ def test_zero_large_and_singular_residuals(model, start, least, budget):
 def test_standard_errors_are_those_of_curve_fit():
     for sigma in (None, np.linspace(0.02, 0.1, 30)):
         _, expected = curve_fit(
-            lambda _, *x: decay(x),
-            TIMES,
-            Y,
-            ONES,
-            sigma,
-            absolute_sigma=sigma is not None,
+            lambda _, *x: decay(x), TIMES, Y, ONES, sigma, absolute_sigma=sigma is not None
         )
         std = fit(noise_std=sigma).std
         np.testing.assert_allclose(std, np.diag(expected) ** 0.5, rtol=1e-3)
@@ -176,15 +169,12 @@ def test_a_noisy_model_is_averaged_until_its_noise_does_not_matter(level, seed):
     random = np.random.default_rng(seed)
     result = fit(lambda x: decay(x) + level * random.normal(size=30), seed=seed)
     assert result.converged
-    assert np.sqrt(np.mean((decay(result.x) - decay(BEST)) ** 2)) < max(
-        0.3 * level, 1e-5
-    )
+    assert np.sqrt(np.mean((decay(result.x) - decay(BEST)) ** 2)) < max(0.3 * level, 1e-5)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-3])
 @pytest.mark.parametrize(
-    "bounds",
-    [([0, 0, 0.7], [9, 9, 9]), ([0, 0, 0.7], [2, 1, 9]), ([1, 1, 0], [9, 1, 1])],
+    "bounds", [([0, 0, 0.7], [9, 9, 9]), ([0, 0, 0.7], [2, 1, 9]), ([1, 1, 0], [9, 1, 1])]
 )
 def test_the_minimum_on_a_bound_is_reached_from_inside(bounds, noise):
     low, high = map(np.array, bounds)
@@ -195,9 +185,7 @@ def test_the_minimum_on_a_bound_is_reached_from_inside(bounds, noise):
         return decay(x) + noise * random.normal(size=30)
 
     calls = []
-    best = least_squares(
-        lambda x: decay(x) - Y, ONES, "cs", (low, high + 1e-12), **TIGHT
-    )
+    best = least_squares(lambda x: decay(x) - Y, ONES, "cs", (low, high + 1e-12), **TIGHT)
     assert_found(fit(forward, bounds=bounds), best.x, 1e-6 + 10 * noise)
     assert np.all((low <= calls) & (calls <= high))
 
@@ -247,9 +235,7 @@ def test_a_fifth_of_all_runs_fail_in_four_ways(seed):
 
 
 def test_a_region_of_failure_is_skirted():
-    result = fit(
-        lambda x: rosenbrock(x) * (1 if x[1] > -0.1 else np.nan), [0, 0], [-1.2, 1]
-    )
+    result = fit(lambda x: rosenbrock(x) * (1 if x[1] > -0.1 else np.nan), [0, 0], [-1.2, 1])
     assert_found(result, [1, 1])
 
 
@@ -269,9 +255,7 @@ def test_the_state_does_not_hold_a_large_jacobian():
     powers = times[:, None] ** torch.arange(5)
     u = torch.ones(5, dtype=torch.float64)
     optimizer = TEKIOptimizer(
-        [u],
-        forward=lambda x: (powers @ x).sin(),
-        observations=(0.9 * powers.sum(1)).sin(),
+        [u], forward=lambda x: (powers @ x).sin(), observations=(0.9 * powers.sum(1)).sin()
     )
 
     def entries(value):

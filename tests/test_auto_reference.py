@@ -87,14 +87,7 @@ def test_darcy_reaches_the_minimum_over_all_unknowns(darcy, size, x0):
 
     start = None if x0 is None else torch.zeros(256, dtype=torch.float64)
     result = solve(
-        forward,
-        y,
-        start,
-        prior=prior,
-        noise_std=0.01,
-        batched=True,
-        ensemble_size=size,
-        seed=0,
+        forward, y, start, prior=prior, noise_std=0.01, batched=True, ensemble_size=size, seed=0
     )
     assert result.converged
     assert result.loss == pytest.approx(least, rel=1e-9)

@@ -15,9 +15,7 @@ BEST = torch.linalg.lstsq(X, Y[:, None]).solution[:, 0]
 
 
 def black_box(u, **options):
-    return TEKIOptimizer(
-        [u], forward=lambda x: X @ x, observations=Y, seed=0, **options
-    )
+    return TEKIOptimizer([u], forward=lambda x: X @ x, observations=Y, seed=0, **options)
 
 
 def test_the_members_show_the_spread_or_the_ensemble_before_the_first_step():
@@ -41,9 +39,7 @@ def test_each_group_moves_at_its_own_rate():
         groups, forward=lambda x: X[:, :4] @ x + X[:, 4:] @ BEST[4:], observations=Y
     )
     optimizer.step()
-    torch.testing.assert_close(
-        torch.cat([a, b]), torch.cat([BEST[:2], BEST[2:4] + 0.05])
-    )
+    torch.testing.assert_close(torch.cat([a, b]), torch.cat([BEST[:2], BEST[2:4] + 0.05]))
     groups = [{"params": [a, b]}, {"params": [c], "lr": 0.0}]
     optimizer = TEKIOptimizer(groups, forward=lambda x: X @ x, observations=Y)
     for _ in range(4):

@@ -29,10 +29,7 @@ def assert_same(result, expected):
     np.testing.assert_array_equal(result.x, expected.x)
     np.testing.assert_array_equal(result.ensemble, expected.ensemble)
     assert result.history == expected.history
-    assert (result.evaluations, result.message) == (
-        expected.evaluations,
-        expected.message,
-    )
+    assert (result.evaluations, result.message) == (expected.evaluations, expected.message)
 
 
 @every_method
@@ -59,9 +56,7 @@ def test_ctrl_c_loses_no_run(method, path):
 @pytest.mark.parametrize("batched", [False, True])
 def test_a_larger_budget_goes_on_and_a_finished_fit_runs_nothing(method, batched, path):
     options = SHORT[method] | {"batched": batched}
-    assert not fit(
-        method, curved, checkpoint=path, max_evaluations=14, **options
-    ).converged
+    assert not fit(method, curved, checkpoint=path, max_evaluations=14, **options).converged
     expected = fit(method, curved, **options)
     assert_same(fit(method, curved, checkpoint=path, **options), expected)
     model = Recorded(curved)
@@ -73,12 +68,7 @@ def test_a_larger_budget_goes_on_and_a_finished_fit_runs_nothing(method, batched
 @pytest.mark.parametrize("regularization", ["adaptive", "adaptive-members"])
 def test_theta_is_saved(regularization, path):
     options = {"regularization": regularization, "t_end": 1.0}
-    fit(
-        "exponential",
-        checkpoint=path,
-        callback=lambda state: state.step == 3,
-        **options,
-    )
+    fit("exponential", checkpoint=path, callback=lambda state: state.step == 3, **options)
     resumed, expected = (
         fit("exponential", checkpoint=path, **options),
         fit("exponential", **options),
@@ -114,11 +104,7 @@ def test_an_earlier_end_than_the_checkpoints_is_refused(path):
         ({"x0": [0.0] * 3, "prior": standard_prior(3)}, "number of parameters"),
         ({"prior": torch.distributions.Normal(0.0, 2.0)}, "prior"),
         (
-            {
-                "prior": TransformedDistribution(
-                    standard_prior(), [AffineTransform(0, 9)]
-                )
-            },
+            {"prior": TransformedDistribution(standard_prior(), [AffineTransform(0, 9)])},
             "prior",
         ),
         ({"bounds": (-5, 5)}, "bounds"),
@@ -128,9 +114,7 @@ def test_an_earlier_end_than_the_checkpoints_is_refused(path):
 def test_a_file_from_another_problem_is_refused_and_left_alone(change, name, path):
     fit(checkpoint=path)
     content = path.read_bytes()
-    with pytest.raises(
-        ValueError, match=rf"fit\.pt belongs to another problem.* {name}"
-    ):
+    with pytest.raises(ValueError, match=rf"fit\.pt belongs to another problem.* {name}"):
         fit(checkpoint=path, **change)
     assert path.read_bytes() == content
 
@@ -143,9 +127,7 @@ class RunsCode:
         return os.mkdir, (str(self.path),)
 
 
-@pytest.mark.parametrize(
-    "damage", ["empty", "cut", "bit", "text", "other", "code", "newer"]
-)
+@pytest.mark.parametrize("damage", ["empty", "cut", "bit", "text", "other", "code", "newer"])
 def test_a_damaged_file_is_refused_and_left_alone(damage, path):
     result = fit("exponential", checkpoint=path, t_end=0.1)
     content = bytearray(path.read_bytes())
@@ -155,9 +137,7 @@ def test_a_damaged_file_is_refused_and_left_alone(damage, path):
         {"empty": b"", "cut": content[:-99], "text": b"k = 3"}.get(damage, content)
     )
     if damage in ("other", "code"):
-        torch.save(
-            torch.ones(3) if damage == "other" else RunsCode(path.parent / "ran"), path
-        )
+        torch.save(torch.ones(3) if damage == "other" else RunsCode(path.parent / "ran"), path)
     if damage == "newer":
         torch.save(torch.load(path) | {"torch_eki_format": 99}, path)
     content = path.read_bytes()
@@ -212,6 +192,5 @@ def test_sigkill_at_random_moments(tmp_path):
             assert path.exists()
             options = {"t_end": 0.2} if method == "dopri5" else {}
             assert_same(
-                fit(method, curved, checkpoint=path, **options),
-                fit(method, curved, **options),
+                fit(method, curved, checkpoint=path, **options), fit(method, curved, **options)
             )

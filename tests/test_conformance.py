@@ -40,10 +40,7 @@ def stepper(way, method, pool):
         "closure": as_closure,
         "vectorized": as_closure | {"vectorize": True},
         "pair": as_closure
-        | {
-            "noise_std": None,
-            "loss_fn": lambda g, y: ((g - y) / NOISE).square().sum() / 2,
-        },
+        | {"noise_std": None, "loss_fn": lambda g, y: ((g - y) / NOISE).square().sum() / 2},
         "ask": {"forward": None},
     }.get(way, {})
     if "rtol" in TABLE[method].settings:
@@ -92,9 +89,7 @@ def test_every_method_in_every_way(method, way):
         assert torch.allclose(u, opt.ensemble.mean(0))
     else:
         best = least_squares(objective, [0, 0], xtol=1e-14, ftol=1e-14).x
-        np.testing.assert_allclose(
-            u, best, atol=5e-3 if method == "posterior" else 1e-5
-        )
+        np.testing.assert_allclose(u, best, atol=5e-3 if method == "posterior" else 1e-5)
 
 
 @every_method
@@ -123,9 +118,7 @@ def test_the_budget_is_never_exceeded(method, budget):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_model_is_never_called_outside_the_bounds(method, dtype):
     model = Recorded()
-    result = fit(
-        method, model, x0=torch.zeros(2, dtype=dtype), bounds=(-0.1, [5.0, 1.1])
-    )
+    result = fit(method, model, x0=torch.zeros(2, dtype=dtype), bounds=(-0.1, [5.0, 1.1]))
     for points in (np.array(model.points), result.ensemble.double().numpy()):
         assert points.min() >= -0.1
         assert points[:, 1].max() <= 1.1
@@ -171,9 +164,7 @@ def test_a_model_may_overwrite_its_input_and_reuse_its_output(method, batched):
         u[:] = np.nan
         return out
 
-    assert fit(method, untidy, batched=batched).x.tolist() == pytest.approx(
-        fit(method).x
-    )
+    assert fit(method, untidy, batched=batched).x.tolist() == pytest.approx(fit(method).x)
 
 
 @pytest.mark.parametrize("method", ASKABLE)
@@ -223,19 +214,11 @@ def test_every_pair_of_options_works_or_is_refused_by_name(method):
     with ThreadPoolExecutor(2) as pool:
         for pair in itertools.combinations(OPTIONS, 2):
             given = OPTIONS | {"executor": pool}
-            options = {
-                name.replace("transformed", "prior"): given[name] for name in pair
-            }
+            options = {name.replace("transformed", "prior"): given[name] for name in pair}
             model = Recorded(curved)
             try:
                 result = solve(
-                    model,
-                    Y,
-                    [0.8, 0.9],
-                    method=method,
-                    seed=0,
-                    max_evaluations=40,
-                    **options,
+                    model, Y, [0.8, 0.9], method=method, seed=0, max_evaluations=40, **options
                 )
             except ValueError as error:
                 assert any(name in str(error) for name in options), pair

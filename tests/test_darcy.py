@@ -36,9 +36,7 @@ def test_it_matches_the_closed_form(cells, sensors):
     np.testing.assert_allclose(Darcy1D(cells, sensors)(members), expected, rtol=1e-13)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "rtol"), [(torch.float64, 1e-13), (torch.float32, 1e-5)]
-)
+@pytest.mark.parametrize(("dtype", "rtol"), [(torch.float64, 1e-13), (torch.float32, 1e-5)])
 def test_no_contrast_costs_digits(dtype, rtol):
     # The paper's first experiment, with its weak prior, takes u beyond 40.
     torch.manual_seed(0)

@@ -30,9 +30,7 @@ def test_values_for_a_rectangle(kind):
     assert least_eigenvalue(first, first) == pytest.approx(1)
     assert least_eigenvalue(kind(FIRST * [0.1, 1, 1]), first) == pytest.approx(0.04)
     assert least_eigenvalue(kind(FIRST[:2]), first) == 0
-    assert span_distance(
-        kind(np.array([[9.0, 9, 5], [0, 7, 2]])), first
-    ) == pytest.approx(3)
+    assert span_distance(kind(np.array([[9.0, 9, 5], [0, 7, 2]])), first) == pytest.approx(3)
     assert span_distance(kind(np.zeros(3)), first) == pytest.approx(5)
 
 
@@ -105,9 +103,7 @@ def test_the_gradient_error_equals_the_printed_one():
     outputs = np.tanh(members @ A.T)
     joint = np.cov(members.T, outputs.T, bias=True)
     weighted = np.linalg.solve(noise, (outputs - Y).T).T
-    errors = (
-        weighted @ joint[3:, :3] - (weighted * (1 - outputs**2)) @ A @ joint[:3, :3]
-    )
+    errors = weighted @ joint[3:, :3] - (weighted * (1 - outputs**2)) @ A @ joint[:3, :3]
     expected = np.linalg.norm(errors, axis=1).mean()
     for batched in (False, True):
         with torch.no_grad():

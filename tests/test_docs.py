@@ -16,9 +16,7 @@ from torch_eki._methods import METHODS
 
 ROOT = Path(__file__).parents[1]
 every_page = pytest.mark.parametrize(
-    "page",
-    [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))],
-    ids=lambda page: page.name,
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
 )
 
 
@@ -57,9 +55,7 @@ def test_the_reference_lists_every_public_name_and_keyword():
     text = (ROOT / "docs/reference.md").read_text()
     names = [*torch_eki.__all__, *diagnostics.__all__, *plots.__all__]
     for function in (torch_eki.TEKIOptimizer, torch_eki.solve):
-        names += [
-            name for name in inspect.signature(function).parameters if name != "options"
-        ]
+        names += [name for name in inspect.signature(function).parameters if name != "options"]
     names += [name for name in vars(torch_eki.TEKIOptimizer) if name[0] != "_"]
     names += [name for name in torch_eki.Result.__annotations__ if name[0] != "_"]
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []

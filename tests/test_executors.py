@@ -63,11 +63,7 @@ def executor(request):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_result_is_the_serial_one_with_failures_too(executor, method):
-    options = {
-        "forward": workers.fails_on_the_left,
-        "max_evaluations": 60,
-        "spread": 1.0,
-    }
+    options = {"forward": workers.fails_on_the_left, "max_evaluations": 60, "spread": 1.0}
     serial, parallel = fit(method, **options), fit(method, executor=executor, **options)
     assert parallel.x.tolist() == serial.x.tolist()
     assert parallel.history == serial.history
@@ -86,9 +82,7 @@ def test_the_traceback_of_a_worker_reaches_the_user(executor):
 def test_dask_does_not_merge_equal_calls(client):
     forward = Forward(workers.noisy, True, torch.float64)
     points = torch.zeros(2, 2, dtype=torch.float64)
-    first, second = dict(
-        run_on(client.get_executor(), forward, points, [0, 1])
-    ).values()
+    first, second = dict(run_on(client.get_executor(), forward, points, [0, 1])).values()
     assert not first.equal(second)
 
 

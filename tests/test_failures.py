@@ -89,9 +89,7 @@ def test_when_all_fail_the_error_has_counts_and_cause_and_nothing_changes(method
     for _ in range(2):
         state, values = fingerprint(opt), u.clone()
         broken[0] = True
-        with pytest.raises(
-            EvaluationError, match=r"\d+ of \d+ model runs failed"
-        ) as caught:
+        with pytest.raises(EvaluationError, match=r"\d+ of \d+ model runs failed") as caught:
             for _ in range(20):  # A failed trial point alone is no error.
                 state, values = fingerprint(opt), u.clone()
                 opt.step()
@@ -192,11 +190,7 @@ def test_an_error_carries_the_progress_so_far():
 def test_an_ensemble_that_noise_has_collapsed_is_not_called_converged():
     rng = np.random.default_rng(0)
     result = solve(
-        lambda u: linear(u) + 0.01 * rng.normal(size=3),
-        Y,
-        [0, 0],
-        method="exponential",
-        seed=0,
+        lambda u: linear(u) + 0.01 * rng.normal(size=3), Y, [0, 0], method="exponential", seed=0
     )
     assert not result.converged
     assert "collapsed" in result.message

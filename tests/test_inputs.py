@@ -45,17 +45,10 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_arrays_in_any_form_are_read_as_clean_floats_and_not_changed(form):
-    values = {
-        "x0": [3, 4],
-        "observations": [1, 2, 3],
-        "noise_std": [1, 2, 1],
-        "spread": [1, 2],
-    }
+    values = {"x0": [3, 4], "observations": [1, 2, 3], "noise_std": [1, 2, 1], "spread": [1, 2]}
     given = {name: FORMS[form](value) for name, value in values.items()}
     result = fit(**given)
-    clean = fit(
-        **{name: np.array(value, dtype=float) for name, value in values.items()}
-    )
+    clean = fit(**{name: np.array(value, dtype=float) for name, value in values.items()})
     assert result.x.dtype == np.float64
     np.testing.assert_array_equal(result.x, clean.x)
     for name, value in values.items():
@@ -66,9 +59,7 @@ def test_arrays_in_any_form_are_read_as_clean_floats_and_not_changed(form):
 def test_the_users_ensemble_is_neither_changed_nor_kept(method):
     members = tensor(np.random.default_rng(0).normal(size=(6, 2)))
     kept = members.clone()
-    first, second = (
-        optimizer(method, ensemble=m, bounds=(-9, 9))[0] for m in (members, kept)
-    )
+    first, second = (optimizer(method, ensemble=m, bounds=(-9, 9))[0] for m in (members, kept))
     first.step()
     assert members.equal(kept)
     kept.zero_()
@@ -93,13 +84,7 @@ def test_the_start_decides_what_the_model_and_the_user_get(start, kind, dtype):
 
     result = fit(forward=model, **start)
     assert result.failures == 0
-    for array in (
-        result.x,
-        result.ensemble,
-        result.std,
-        result.covariance(),
-        result.sample(2),
-    ):
+    for array in (result.x, result.ensemble, result.std, result.covariance(), result.sample(2)):
         assert isinstance(array, kind) and array.dtype == dtype
     np.testing.assert_allclose(result.x, MINIMUM, atol=1e-3)
 
@@ -111,9 +96,7 @@ def test_one_parameter_and_one_output(method, shape):
     assert result.x == pytest.approx([1.5], abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    "method", [method for method in METHODS if method != "stochastic"]
-)
+@pytest.mark.parametrize("method", [method for method in METHODS if method != "stochastic"])
 def test_square_shapes_never_broadcast(method):
     a = np.eye(3) + np.tri(3)
     options = {"x0": [1, 1, 1], "prior": None, "batched": True, "ensemble_size": 4}
@@ -123,17 +106,13 @@ def test_square_shapes_never_broadcast(method):
 
 def test_observations_with_two_axes_and_noise_for_each_column():
     y = np.stack([Y, Y + 1], axis=1)
-    result = solve(
-        lambda u: np.stack([A @ u] * 2, axis=1), y, [0, 0], noise_std=[1e-4, 10]
-    )
+    result = solve(lambda u: np.stack([A @ u] * 2, axis=1), y, [0, 0], noise_std=[1e-4, 10])
     np.testing.assert_allclose(result.x, [1, 2], atol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["auto", "exponential"])
 def test_a_million_outputs(method):
-    basis = (
-        torch.linspace(0, 1, 1_000_000, dtype=torch.float64) ** torch.arange(5)[:, None]
-    )
+    basis = torch.linspace(0, 1, 1_000_000, dtype=torch.float64) ** torch.arange(5)[:, None]
     truth = tensor([1, -2, 3, 0.5, 1])
     opt, u = optimizer(
         method,

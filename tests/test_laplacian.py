@@ -39,9 +39,7 @@ def test_the_distribution_equals_scipys():
     covariance = by_definition(12, 10.0, 1.0)[2]
     reference = multivariate_normal(np.zeros(12), covariance.numpy(), seed=0)
     points = reference.rvs((2, 3))
-    np.testing.assert_allclose(
-        prior.log_prob(torch.tensor(points)), reference.logpdf(points)
-    )
+    np.testing.assert_allclose(prior.log_prob(torch.tensor(points)), reference.logpdf(points))
     np.testing.assert_allclose(prior.entropy(), reference.entropy())
     assert_close(prior.covariance_matrix, covariance)
     assert_close(prior.variance, covariance.diagonal())

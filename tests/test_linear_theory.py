@@ -45,11 +45,7 @@ def exact_flow(members, hessian, minimum, inflation, time):
 )
 def test_one_exponential_step_is_exact_at_any_length(seed, size, inflation, exponent):
     rng = np.random.default_rng(seed)
-    a, y, members = (
-        rng.normal(size=(6, 4)),
-        rng.normal(size=6),
-        rng.normal(size=(size, 4)),
-    )
+    a, y, members = (rng.normal(size=(6, 4)), rng.normal(size=6), rng.normal(size=(size, 4)))
     minimum, covariance = posterior(a, y)
     opt, _ = optimizer(
         "exponential",
@@ -62,9 +58,7 @@ def test_one_exponential_step_is_exact_at_any_length(seed, size, inflation, expo
         lr=10.0**exponent,
     )
     opt.step()
-    expected = exact_flow(
-        members, np.linalg.inv(covariance), minimum, inflation, opt.time
-    )
+    expected = exact_flow(members, np.linalg.inv(covariance), minimum, inflation, opt.time)
     np.testing.assert_allclose(opt.ensemble, expected, atol=1e-6)
     assert opt.evaluations == size + 1
 
@@ -136,9 +130,7 @@ def test_every_prior_with_correlated_noise(kind, method):
     )
     expected = posterior(a, y, noise, mean.numpy(), 2 * covariance.double().numpy())
     assert result.converged
-    np.testing.assert_allclose(
-        result.x, expected[0], atol=1e-3 if method in FLOWS else 1e-6
-    )
+    np.testing.assert_allclose(result.x, expected[0], atol=1e-3 if method in FLOWS else 1e-6)
     if method not in FLOWS:
         np.testing.assert_allclose(result.covariance(), expected[1], atol=1e-6)
         np.testing.assert_allclose(result.std, np.diag(expected[1]) ** 0.5, rtol=1e-5)
@@ -158,9 +150,7 @@ def test_the_basis_ensemble_holds_the_eigenvectors_in_order(kind):
 @pytest.mark.parametrize("method", METHODS)
 def test_weight_decay_is_a_prior_at_zero(method):
     result = fit(method, weight_decay=30.0)
-    np.testing.assert_allclose(
-        result.x, posterior(covariance=np.eye(2) / 31)[0], atol=2e-3
-    )
+    np.testing.assert_allclose(result.x, posterior(covariance=np.eye(2) / 31)[0], atol=2e-3)
 
 
 @pytest.mark.parametrize("source", ["prior", "ensemble", "both"])
@@ -171,43 +161,26 @@ def test_stochastic_at_time_one_tends_to_the_posterior(source):
     def error(size, seed):
         members = np.random.default_rng(seed).normal(size=(size, 2))
         options = {"prior": None if source == "ensemble" else standard_prior()}
-        options |= (
-            {"ensemble_size": size} if source == "prior" else {"ensemble": members}
-        )
+        options |= {"ensemble_size": size} if source == "prior" else {"ensemble": members}
         result = solve(
-            linear,
-            Y,
-            [0, 0],
-            method="stochastic",
-            lr=0.1,
-            batched=True,
-            seed=seed,
-            **options,
+            linear, Y, [0, 0], method="stochastic", lr=0.1, batched=True, seed=seed, **options
         )
         assert result.time == 1
         assert len(result.history) == 11
         return max(
-            abs(result.x - mean).max(),
-            abs(np.cov(result.ensemble.T) - covariance).max(),
+            abs(result.x - mean).max(), abs(np.cov(result.ensemble.T) - covariance).max()
         )
 
-    few, many = (
-        np.mean([error(size, seed) for seed in range(4)]) for size in (50, 20_000)
-    )
+    few, many = (np.mean([error(size, seed) for seed in range(4)]) for size in (50, 20_000))
     assert many < 0.02
     assert many < few / 5
 
 
 @pytest.mark.parametrize("method", METHODS)
 @seeded
-@given(
-    shift=st.floats(-1e3, 1e3), unit=st.integers(-8, 8), output_unit=st.integers(-6, 6)
-)
+@given(shift=st.floats(-1e3, 1e3), unit=st.integers(-8, 8), output_unit=st.integers(-6, 6))
 def test_units_and_origin_do_not_change_the_answer(method, shift, unit, output_unit):
-    scale, weights = (
-        np.array([10.0**unit, 10.0**-unit]),
-        np.array([1, 10.0**output_unit, 1]),
-    )
+    scale, weights = (np.array([10.0**unit, 10.0**-unit]), np.array([1, 10.0**output_unit, 1]))
     origin = shift * scale
     options = {"t_end": 0.05} if method in (*FLOWS, "stochastic") else {}
     moved = fit(
@@ -289,9 +262,7 @@ def test_a_flow_in_too_small_a_span_does_not_claim_to_have_converged():
     np.testing.assert_allclose(result.x, [2, 0], atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "width"), [(torch.float64, 1e9), (torch.float32, 1e5)]
-)
+@pytest.mark.parametrize(("dtype", "width"), [(torch.float64, 1e9), (torch.float32, 1e5)])
 @pytest.mark.parametrize("noise", [None, NOISE])
 def test_a_very_wide_first_ensemble_does_not_converge_early(dtype, width, noise):
     options = {"noise_std": noise, "spread": width, "method": "exponential", "seed": 0}
@@ -303,32 +274,20 @@ def test_a_very_wide_first_ensemble_does_not_converge_early(dtype, width, noise)
 @pytest.mark.parametrize("noise", [None, NOISE])
 def test_a_misfit_that_nothing_can_change_does_not_end_a_run_early(method, noise):
     result = solve(
-        lambda u: [*linear(u), 0],
-        [*Y, 1e4],
-        [0, 0],
-        noise_std=noise,
-        method=method,
-        seed=0,
+        lambda u: [*linear(u), 0], [*Y, 1e4], [0, 0], noise_std=noise, method=method, seed=0
     )
     assert result.converged
     np.testing.assert_allclose(result.x, [1, 2], atol=1e-4)
 
 
 def test_a_flow_converges_with_a_parameter_fixed_by_its_bounds():
-    result = solve(
-        linear, Y, [1, 0], bounds=([1, -9], [1, 9]), method="exponential", seed=0
-    )
+    result = solve(linear, Y, [1, 0], bounds=([1, -9], [1, 9]), method="exponential", seed=0)
     assert result.converged
     np.testing.assert_allclose(result.x, [1, 2], atol=1e-6)
 
 
 def test_stochastic_members_far_from_the_prior_feel_it_from_the_start():
-    options = {
-        "method": "stochastic",
-        "ensemble_size": 5000,
-        "batched": True,
-        "seed": 0,
-    }
+    options = {"method": "stochastic", "ensemble_size": 5000, "batched": True, "seed": 0}
     result = solve(linear, Y, [10, -10], prior=standard_prior(), **options)
     # N(x0, I) times exp(−Φ) has the prior N(x0/2, I/2).
     expected, _ = posterior(noise_cov=np.eye(3), mean=[5, -5], covariance=np.eye(2) / 2)
@@ -337,17 +296,13 @@ def test_stochastic_members_far_from_the_prior_feel_it_from_the_start():
 
 @pytest.mark.parametrize("method", FLOWS)
 def test_a_flow_slides_along_a_bound_in_few_rounds(method):
-    result = solve(
-        linear, Y, [0, 0], noise_std=NOISE, bounds=(0, 1.5), method=method, seed=0
-    )
+    result = solve(linear, Y, [0, 0], noise_std=NOISE, bounds=(0, 1.5), method=method, seed=0)
     np.testing.assert_allclose(result.x, [1.25, 1.5], atol=0.01)
     assert result.rounds < 2000
 
 
 def test_dopri5_does_not_chase_round_off_in_float32():
     data = Y + np.array([0, 0, 0.3])
-    result = solve(
-        linear, data, torch.zeros(2), noise_std=NOISE, method="dopri5", seed=0
-    )
+    result = solve(linear, data, torch.zeros(2), noise_std=NOISE, method="dopri5", seed=0)
     np.testing.assert_allclose(result.x, [1.1, 2.1], atol=1e-3)
     assert result.rounds < 400

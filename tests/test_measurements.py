@@ -12,11 +12,7 @@ pytestmark = pytest.mark.skipif(problems.data_folder() is None, reason=problems.
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     "options",
-    [
-        {"method": "dopri5"},
-        {"method": "dopri5", "t_end": 1e7},
-        {"method": "exponential"},
-    ],
+    [{"method": "dopri5"}, {"method": "dopri5", "t_end": 1e7}, {"method": "exponential"}],
 )
 def test_the_flow_fits_the_pumping_test(options, seed):
     test = problems.pumping_test()

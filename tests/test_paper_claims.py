@@ -98,9 +98,7 @@ def test_the_least_eigenvalue_falls_no_faster_than_one_over_t(inflation):
         torch.tensor(np.concatenate([FIRST, *path.ensembles[::4]]))
     )
     lipschitz = float(torch.linalg.matrix_norm(jacobians, 2).max())
-    m = 2 * (
-        lipschitz**2 * 100 * diagnostics.spread(FIRST) + 1 / PROBLEM.eigenvalues[-1]
-    )
+    m = 2 * (lipschitz**2 * 100 * diagnostics.spread(FIRST) + 1 / PROBLEM.eigenvalues[-1])
     start = diagnostics.least_eigenvalue(FIRST, FIRST)
     assert (least >= (1 - 1e-12) / ((1 - inflation) * m * path.times + 1 / start)).all()
 
@@ -127,10 +125,7 @@ def test_the_loss_tends_to_the_minimum_over_the_span(method):
 
 def test_inflation_slows_the_collapse_by_a_constant():
     spreads = np.array(
-        [
-            diagnostics.spread(follow("dopri5", rho).ensembles[-1])
-            for rho in (0.0, 0.25, 0.5)
-        ]
+        [diagnostics.spread(follow("dopri5", rho).ensembles[-1]) for rho in (0.0, 0.25, 0.5)]
     )
     assert spreads / spreads[0] == pytest.approx([1, 1 / 0.75, 1 / 0.5], rel=0.01)
 

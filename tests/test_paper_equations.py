@@ -51,8 +51,7 @@ def anomalies(members):
 
 
 @pytest.mark.parametrize(
-    ("start", "size", "inflation"),
-    [("random", 5, 0.0), ("basis", 5, 0.8), ("random", 20, 0.5)],
+    ("start", "size", "inflation"), [("random", 5, 0.0), ("basis", 5, 0.8), ("random", 20, 0.5)]
 )
 def test_dopri5_follows_the_printed_flow_on_darcy(start, size, inflation):
     first = darcy_start(start, size)
@@ -79,9 +78,7 @@ def test_fixed_steps_are_of_first_order(method):
 
 @pytest.mark.parametrize("start", ["basis", "random"])
 @pytest.mark.parametrize(("size", "inflation"), [(5, 0.0), (20, 0.8), (50, 0.25)])
-def test_exponential_steps_reach_dopri5s_loss_in_a_third_of_the_runs(
-    start, size, inflation
-):
+def test_exponential_steps_reach_dopri5s_loss_in_a_third_of_the_runs(start, size, inflation):
     shared = options(DARCY, darcy_start(start, size), 10.0)
     shared |= {"inflation": inflation, "t_end": 1e7}
     exponential = solve(**shared, method="exponential")

@@ -19,16 +19,12 @@ def test_the_iteration_is_exact_for_a_linear_model_from_any_ensemble(size, width
     assert result.converged
     np.testing.assert_allclose(result.x, mean, atol=1e-8)
     np.testing.assert_allclose(result.covariance(), covariance, rtol=1e-6)
-    np.testing.assert_allclose(
-        np.cov(result.ensemble.T, bias=True), covariance, rtol=1e-6
-    )
+    np.testing.assert_allclose(np.cov(result.ensemble.T, bias=True), covariance, rtol=1e-6)
 
 
 def test_moments_and_samples_are_those_of_the_log_normal():
     prior = dist.LogNormal(tensor([0.0, 0.0]), 1.0)
-    result = solve(
-        lambda u: linear(u.log()), Y, prior=prior, method="posterior", seed=0
-    )
+    result = solve(lambda u: linear(u.log()), Y, prior=prior, method="posterior", seed=0)
     mean, covariance = posterior(noise_cov=np.eye(3))
     natural = np.exp(mean + np.diag(covariance) / 2)
     expected = np.outer(natural, natural) * np.expm1(covariance)
@@ -48,9 +44,7 @@ def test_standard_errors_are_carried_to_natural_coordinates_by_the_slope():
     result = fit(forward=lambda u: linear(np.log(u)), x0=[1, 1], prior=prior)
     mean, covariance = posterior()
     np.testing.assert_allclose(result.x, np.exp(mean), rtol=1e-6)
-    np.testing.assert_allclose(
-        result.std, np.exp(mean) * np.diag(covariance) ** 0.5, rtol=1e-4
-    )
+    np.testing.assert_allclose(result.std, np.exp(mean) * np.diag(covariance) ** 0.5, rtol=1e-4)
 
 
 @pytest.mark.parametrize("method", ["auto", "exponential"])
@@ -58,13 +52,7 @@ def test_bounds_pass_through_a_falling_transform(method):
     transforms = [dist.SigmoidTransform(), dist.AffineTransform(3.0, -3.0)]
     prior = dist.TransformedDistribution(standard_prior(1), transforms)
     result = solve(
-        lambda u: u,
-        [2.5],
-        prior=prior,
-        noise_std=0.01,
-        bounds=(-1, 2),
-        method=method,
-        seed=0,
+        lambda u: u, [2.5], prior=prior, noise_std=0.01, bounds=(-1, 2), method=method, seed=0
     )
     assert result.x.item() == pytest.approx(2, abs=1e-3)
     assert result.ensemble.max() <= 2
@@ -97,9 +85,7 @@ def test_float32_and_a_slightly_noisy_model_still_settle():
     single = fit("posterior", x0=torch.zeros(2))
     for result in (noisy, single):
         assert result.converged
-        np.testing.assert_allclose(
-            result.std, np.diag(posterior()[1]) ** 0.5, rtol=0.01
-        )
+        np.testing.assert_allclose(result.std, np.diag(posterior()[1]) ** 0.5, rtol=0.01)
     assert single.std.dtype == torch.float32
 
 

@@ -15,9 +15,7 @@ every_method = pytest.mark.parametrize("method", METHODS)
 @every_method
 def test_the_history_is_a_table_of_true_losses(method):
     seen = []
-    result = fit(
-        method, curved, callback=lambda s: seen.append((s.x, s.ensemble, s.loss))
-    )
+    result = fit(method, curved, callback=lambda s: seen.append((s.x, s.ensemble, s.loss)))
     table = pd.DataFrame(result.history)
     assert list(table) == [
         "step",
@@ -30,10 +28,7 @@ def test_the_history_is_a_table_of_true_losses(method):
     ]
     assert list(table.step) == list(range(len(seen)))
     assert table.evaluations.is_monotonic_increasing
-    assert table.iloc[-1][["evaluations", "loss"]].tolist() == [
-        result.evaluations,
-        result.loss,
-    ]
+    assert table.iloc[-1][["evaluations", "loss"]].tolist() == [result.evaluations, result.loss]
     for (x, members, loss), row in zip(seen, result.history, strict=True):
         residuals = np.concatenate([(curved(x) - Y) / NOISE, x])
         assert loss == row["loss"] == pytest.approx(residuals @ residuals / 2)

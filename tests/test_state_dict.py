@@ -77,13 +77,9 @@ def test_five_steps_a_new_process_and_five_more_are_ten_steps(tmp_path):
         for _ in range(5):
             box.step()
         expected[method] = [model.state_dict(), opt.ensemble, u, *following]
-    code = (
-        "import tests.conftest, tests.test_state_dict as t, sys; t.go_on(sys.argv[1])"
-    )
+    code = "import tests.conftest, tests.test_state_dict as t, sys; t.go_on(sys.argv[1])"
     subprocess.run(
-        [sys.executable, "-c", code, tmp_path],
-        check=True,
-        cwd=Path(__file__).parents[1],
+        [sys.executable, "-c", code, tmp_path], check=True, cwd=Path(__file__).parents[1]
     )
     for method in METHODS:
         torch.testing.assert_close(
@@ -116,10 +112,7 @@ def cut_a_tensor():
         (lambda: optimizer("euler", ensemble_size=5)[0].state_dict(), "5 members"),
         (lambda: optimizer("euler", [0.0] * 3, prior=None)[0].state_dict(), "shapes"),
         (lambda: torch.optim.Adam([torch.zeros(2)]).state_dict(), "not saved by"),
-        (
-            lambda: optimizer("euler", observations=[2, 4, 6])[0].state_dict(),
-            "observations",
-        ),
+        (lambda: optimizer("euler", observations=[2, 4, 6])[0].state_dict(), "observations"),
         (lambda: optimizer("euler", prior=Normal(5.0, 1.0))[0].state_dict(), "prior"),
         (lambda: optimizer("euler", bounds=(-9, 9))[0].state_dict(), "bounds"),
         (lambda: {}, "not saved by"),

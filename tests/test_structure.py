@@ -29,21 +29,12 @@ def test_a_layer_imports_only_from_those_above_it(depth):
     ]
     assert paths
     for path in paths:
-        imported = re.findall(
-            r"(?m)^\s*(?:from|import) torch_eki\.?(\w*)", path.read_text()
-        )
+        imported = re.findall(r"(?m)^\s*(?:from|import) torch_eki\.?(\w*)", path.read_text())
         assert set(imported) <= allowed, path
 
 
 def test_the_package_imports_none_of_the_extras():
-    extras = {
-        "matplotlib",
-        "distributed",
-        "sklearn",
-        "pandas",
-        "lightning",
-        "accelerate",
-    }
+    extras = {"matplotlib", "distributed", "sklearn", "pandas", "lightning", "accelerate"}
     code = "import sys, torch_eki, torch_eki.diagnostics; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "torch_eki" in loaded

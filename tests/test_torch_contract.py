@@ -37,21 +37,14 @@ def values(model):
 
 
 def changed(model, before):
-    return {
-        name
-        for name, value in model.state_dict().items()
-        if not value.equal(before[name])
-    }
+    return {name for name, value in model.state_dict().items() if not value.equal(before[name])}
 
 
 @every_method
 def test_frozen_and_zero_rate_parameters_never_move(method):
     model = network()
     model[0].bias.requires_grad_(False)
-    groups = [
-        {"params": model[0].parameters()},
-        {"params": [model[2].weight], "lr": 0.0},
-    ]
+    groups = [{"params": model[0].parameters()}, {"params": [model[2].weight], "lr": 0.0}]
     opt, before = build(groups, method), values(model)
     for _ in range(3):
         opt.step(residuals(model))
@@ -62,18 +55,12 @@ def test_frozen_and_zero_rate_parameters_never_move(method):
 @pytest.mark.parametrize("method", ["auto", *FLOWS])
 def test_each_group_has_its_own_spread_rate_and_decay(method):
     a, b = torch.zeros(1, dtype=torch.float64), torch.zeros(1, dtype=torch.float64)
-    groups = [
-        {"params": [a], "weight_decay": 1.0, "spread": 10.0},
-        {"params": [b], "lr": 0.5},
-    ]
+    groups = [{"params": [a], "weight_decay": 1.0, "spread": 10.0}, {"params": [b], "lr": 0.5}]
     opt = build(groups, method, spread=1.0, ensemble_size=200)
     assert opt.ensemble.std(0)[0] / opt.ensemble.std(0)[1] == pytest.approx(10, rel=0.3)
     for step in range(40):
         if method != "auto":
-            opt.param_groups[0]["lr"], opt.param_groups[1]["lr"] = (
-                1.5**step,
-                1.5**step / 2,
-            )
+            opt.param_groups[0]["lr"], opt.param_groups[1]["lr"] = (1.5**step, 1.5**step / 2)
         opt.step(lambda: torch.cat([a, b]) - 2)
     assert (a.item(), b.item()) == pytest.approx((1, 2), abs=0.02)
 
@@ -106,9 +93,7 @@ def test_a_bad_group_is_refused_and_not_kept():
     assert len(opt.param_groups) == 1
 
 
-@pytest.mark.filterwarnings(
-    "ignore:optimizer contains a parameter group with duplicate"
-)
+@pytest.mark.filterwarnings("ignore:optimizer contains a parameter group with duplicate")
 def test_named_and_tied_parameters():
     model = network(nn.Linear(4, 4), nn.Linear(4, 4))
     model[2].weight = model[1].weight
@@ -145,9 +130,7 @@ def test_dtype_and_memory_are_kept_even_if_cast_after_construction(method, dtype
 
 def test_a_scheduler_sets_flow_time_and_hooks_see_each_step():
     opt, _ = optimizer("exponential", lr=4.0)
-    scheduler = torch.optim.lr_scheduler.LambdaLR(
-        opt, lambda step: [1, 0.5, 0, 0][step]
-    )
+    scheduler = torch.optim.lr_scheduler.LambdaLR(opt, lambda step: [1, 0.5, 0, 0][step])
     times = []
     opt.register_step_pre_hook(lambda o, *_: times.append(o.time))
     opt.register_step_post_hook(lambda o, *_: times.append(o.time))
@@ -158,9 +141,7 @@ def test_a_scheduler_sets_flow_time_and_hooks_see_each_step():
 
 
 @every_method
-@pytest.mark.parametrize(
-    "clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
-)
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 def test_a_copy_goes_on_alone_and_the_same(method, clone):
     model = network()
     opt = build(model.parameters(), method)
@@ -247,10 +228,7 @@ def test_closures_with_habits_of_their_own(habit):
         x = X.clone().requires_grad_()
         loss = F.mse_loss(model(x), TARGETS)
         if habit == "derivative":
-            loss = (
-                loss
-                + torch.autograd.grad(model(x).sum(), x, create_graph=True)[0].var()
-            )
+            loss = loss + torch.autograd.grad(model(x).sum(), x, create_graph=True)[0].var()
         loss.backward()
         return loss
 
@@ -276,9 +254,7 @@ def test_vectorize_calls_the_closure_once_a_round_for_the_same_result():
         opt = build(model.parameters(), "exponential", vectorize=vectorize)
         for _ in range(3):
             calls.clear()
-            opt.step(
-                lambda model=model: calls.append(None) or model(X.double()) - TARGETS
-            )
+            opt.step(lambda model=model: calls.append(None) or model(X.double()) - TARGETS)
         results.append(opt.ensemble)
     assert len(calls) == 1
     assert torch.allclose(*results)
@@ -309,9 +285,7 @@ def test_a_spread_for_each_entry_outlasts_freezing():
     opt = build([a, b], "posterior", spread=[1.0, 1e-3, 1e-2], lr=0.0)
     a.requires_grad_(False)
     opt.step(lambda: b)
-    assert opt.ensemble.std(0, correction=0).tolist() == pytest.approx(
-        [1e-3, 1e-2], rel=1e-3
-    )
+    assert opt.ensemble.std(0, correction=0).tolist() == pytest.approx([1e-3, 1e-2], rel=1e-3)
 
 
 @some_methods

@@ -22,9 +22,7 @@ class Threshold(nn.Module):
 
 
 def network(inputs, hidden, outputs, activation=nn.Tanh):
-    return nn.Sequential(
-        nn.Linear(inputs, hidden), activation(), nn.Linear(hidden, outputs)
-    )
+    return nn.Sequential(nn.Linear(inputs, hidden), activation(), nn.Linear(hidden, outputs))
 
 
 def train(model, x, y, steps, batch=None, loss_fn=None, scalar=False, **options):
@@ -63,9 +61,7 @@ def regression(n, rows=200, condition=1.0):
     x = torch.randn(rows, n) * condition ** torch.linspace(0, 1, n) @ mixing
     y = x @ torch.randn(n, 1) + 1 + 0.3 * torch.randn(rows, 1)
     design = F.pad(x, (0, 1), value=1).double()
-    least = F.mse_loss(
-        design @ torch.linalg.lstsq(design, y.double()).solution, y.double()
-    )
+    least = F.mse_loss(design @ torch.linalg.lstsq(design, y.double()).solution, y.double())
     return x, y, lambda model: F.mse_loss(model(x), y).item() / least.item() - 1
 
 
@@ -154,9 +150,7 @@ def test_a_scalar_loss_in_a_curved_valley():
     torch.testing.assert_close(u, torch.ones_like(u), rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("scalar", "condition"), [(False, 1.0), (False, 100.0), (True, 1.0)]
-)
+@pytest.mark.parametrize(("scalar", "condition"), [(False, 1.0), (False, 100.0), (True, 1.0)])
 def test_minibatches_settle_at_the_least_squares_fit(scalar, condition):
     model, (x, y, excess) = nn.Linear(8, 1), regression(8, 192, condition)
     train(model, x, y, 200, 32, F.mse_loss if scalar else None, scalar)
@@ -190,10 +184,7 @@ def test_lr_scales_the_step_of_each_group():
         pairs = ((0, first), (2, second))
         groups = [{"params": model[i].parameters(), "lr": lr} for i, lr in pairs]
         TEKIOptimizer(groups, seed=0).step(lambda: model(x) - y)
-        return [
-            model[i].weight.detach() - old
-            for i, old in zip((0, 2), before, strict=True)
-        ]
+        return [model[i].weight.detach() - old for i, old in zip((0, 2), before, strict=True)]
 
     whole, part = moves(1.0, 1.0), moves(0.5, 0.25)
     torch.testing.assert_close(part, [whole[0] / 2, whole[1] / 4])

@@ -18,12 +18,7 @@ def seeded():
 
 
 def fit(forward, y, x0=ZERO, **options):
-    defaults = {
-        "batched": True,
-        "seed": 0,
-        "max_evaluations": 60_000,
-        "progress": False,
-    }
+    defaults = {"batched": True, "seed": 0, "max_evaluations": 60_000, "progress": False}
     return solve(forward, y, x0, **defaults | options)
 
 
@@ -41,14 +36,8 @@ def test_an_exact_fit_converges_to_round_off():
 @pytest.mark.parametrize("correlated", [False, True])
 def test_a_prior_gives_the_posterior_mean(correlated):
     (matrix, y), factor = wide(), torch.randn(N, 3).double() * correlated
-    prior = (
-        LowRankMultivariateNormal(ZERO, factor, ZERO + 1)
-        if correlated
-        else Normal(ZERO, 1)
-    )
-    result = fit(
-        lambda u: u @ matrix.T, y, prior=prior, noise_std=0.5, max_evaluations=12_000
-    )
+    prior = LowRankMultivariateNormal(ZERO, factor, ZERO + 1) if correlated else Normal(ZERO, 1)
+    result = fit(lambda u: u @ matrix.T, y, prior=prior, noise_std=0.5, max_evaluations=12_000)
     gain = matrix.T + factor @ (factor.T @ matrix.T)
     mean = gain @ torch.linalg.solve(matrix @ gain + 0.25 * torch.eye(len(y)), y)
     assert (result.x - mean).norm() < 0.02 * mean.norm()
@@ -93,9 +82,7 @@ def test_a_model_that_ignores_its_parameters_has_not_converged():
 def test_a_noisy_model_is_fitted_to_within_its_noise():
     matrix, y = wide()
     result = fit(
-        lambda u: u @ matrix.T + 0.01 * torch.randn(len(u), len(y)),
-        y,
-        max_evaluations=10_000,
+        lambda u: u @ matrix.T + 0.01 * torch.randn(len(u), len(y)), y, max_evaluations=10_000
     )
     assert (matrix @ result.x - y).square().mean().sqrt() < 0.02
 

@@ -39,12 +39,8 @@ def test_the_expansion_is_that_of_autograd(loss):
 
     with torch.no_grad():
         gradient, curvature = quadratic(loss, base, slopes)
-    torch.testing.assert_close(
-        gradient, torch.autograd.functional.jacobian(along, zero)
-    )
-    torch.testing.assert_close(
-        curvature, torch.autograd.functional.hessian(along, zero)
-    )
+    torch.testing.assert_close(gradient, torch.autograd.functional.jacobian(along, zero))
+    torch.testing.assert_close(curvature, torch.autograd.functional.hessian(along, zero))
 
 
 def test_a_loss_that_is_not_convex_gets_a_semidefinite_curvature():

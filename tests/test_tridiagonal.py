@@ -25,9 +25,7 @@ def system(m, batch=(), kind="rows", seed=0):
         diagonal[..., 1::2] = 0
     elif kind != "general":
         before, after = (lower, upper) if kind == "rows" else (upper, lower)
-        diagonal += diagonal.sign() * (
-            pad(before.abs(), (1, 0)) + pad(after.abs(), (0, 1))
-        )
+        diagonal += diagonal.sign() * (pad(before.abs(), (1, 0)) + pad(after.abs(), (0, 1)))
     return lower, diagonal, upper, rhs
 
 

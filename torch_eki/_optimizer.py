@@ -121,9 +121,7 @@ class TEKIOptimizer(torch.optim.Optimizer):
         )
         # One value for each entry spans the groups, and so cannot be their default.
         spread = plain_spread(spread)
-        overall, spread = (
-            (spread, None) if isinstance(spread, Tensor) else (None, spread)
-        )
+        overall, spread = (spread, None) if isinstance(spread, Tensor) else (None, spread)
         defaults = {"lr": lr, "spread": spread, "weight_decay": weight_decay}
         check_group(defaults)
         super().__init__(params, defaults)
@@ -145,9 +143,7 @@ class TEKIOptimizer(torch.optim.Optimizer):
     def evaluations(self) -> int:
         """Single runs of the model so far."""
         snapshot = self._engine.snapshot
-        return snapshot.tally.evaluations + sum(
-            len(batch.done) for batch in snapshot.told
-        )
+        return snapshot.tally.evaluations + sum(len(batch.done) for batch in snapshot.told)
 
     @property
     def failures(self) -> int:
@@ -176,9 +172,7 @@ class TEKIOptimizer(torch.optim.Optimizer):
         """
         self._require_model(closure)
         with _arithmetic(self.param_groups):
-            engine = self._engine.following(self.param_groups).striding(
-                self.param_groups
-            )
+            engine = self._engine.following(self.param_groups).striding(self.param_groups)
         setup, before = engine.setup, self._engine.snapshot
         model = None if closure is None else self._closure(closure, engine)
         with _arithmetic(self.param_groups), self._restoring(engine, model):
@@ -223,9 +217,7 @@ class TEKIOptimizer(torch.optim.Optimizer):
         losses = (snapshot.state.loss(), snapshot.loss, float("inf"))
         loss = next(value for value in losses if value is not None)
         with _arithmetic(self.param_groups):
-            return make_result(
-                self._engine, self._problem(), verdict, loss, snapshot.tally, []
-            )
+            return make_result(self._engine, self._problem(), verdict, loss, snapshot.tally, [])
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. A flow keeps its members; other methods start again from here."""
@@ -279,9 +271,7 @@ class TEKIOptimizer(torch.optim.Optimizer):
         return {**super().__getstate__(), "_engine": self._engine}
 
     def _problem(self) -> Problem:
-        return self._engine.setup.problem(
-            group_values(self.param_groups, "weight_decay")
-        )
+        return self._engine.setup.problem(group_values(self.param_groups, "weight_decay"))
 
     def _closure(self, closure: Callable[[], Any], engine: Engine) -> Closure:
         options = engine.setup.options

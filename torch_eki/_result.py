@@ -59,9 +59,7 @@ class Result:
     def sample(self, count: int, seed: int | None = None) -> Any:
         """``(count, n)`` draws from the Gaussian behind ``std``, clipped to the bounds."""
         generator = torch.Generator()
-        generator.manual_seed(
-            generator.seed() if seed is None else whole(seed, "seed", 0)
-        )
+        generator.manual_seed(generator.seed() if seed is None else whole(seed, "seed", 0))
         draws = self._require_uncertainty().sample(whole(count, "count", 0), generator)
         return self._like_x(draws)
 

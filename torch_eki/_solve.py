@@ -72,9 +72,7 @@ def solve(
     _check_arguments(forward, options, callback)
     template = ensemble if x0 is None else x0
     numpy = template is not None and not isinstance(template, Tensor)
-    checked = make_options(
-        {"forward": forward, "observations": observations, **options}, numpy
-    )
+    checked = make_options({"forward": forward, "observations": observations, **options}, numpy)
     lr = None if lr is None else number(lr, "lr", positive=True)
     decay = number(weight_decay, "weight_decay")
     if ensemble is not None:
@@ -83,18 +81,14 @@ def solve(
     x = x.to("cpu", torch.float64) if numpy else x
     with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
         groups = [{"params": [x], "spread": None, "weight_decay": decay}]
-        engine = Engine.begin(
-            checked, groups, spread, ensemble, from_prior=template is None
-        )
+        engine = Engine.begin(checked, groups, spread, ensemble, from_prior=template is None)
         problem = engine.setup.problem((decay,))
         stopping = make_stopping(engine, problem, max_evaluations, t_end, discrepancy)
         file = None
         if checkpoint is not None:
             identity = problem_identity(engine.setup) | {
                 **digests(
-                    x0=None if x0 is None else x,
-                    ensemble=ensemble,
-                    spread=plain_spread(spread),
+                    x0=None if x0 is None else x, ensemble=ensemble, spread=plain_spread(spread)
                 ),
                 "dtype": str(x.dtype),
                 "ensemble_size": checked.ensemble_size,
@@ -115,9 +109,7 @@ def solve(
                 return callback is not None and callback(state)
 
             loop = Loop(engine, lr, decay, stopping, file, watch)
-            del (
-                engine
-            )  # Or the first ensemble would stay in memory beside the later ones.
+            del engine  # Or the first ensemble would stay in memory beside the later ones.
             return loop.run()
 
 
@@ -154,6 +146,4 @@ def _first_point(x0: Any, ensemble: Tensor | None, prior: Any, bounds: Any) -> T
     like = like.detach().new_empty(n)
     checked = make_prior(prior, like)
     median = checked.to_natural(checked.gaussian.mean.clone()).to(like)
-    return (
-        median if bounds is None else make_bounds(bounds, like, like.dtype).clip(median)
-    )
+    return median if bounds is None else make_bounds(bounds, like, like.dtype).clip(median)

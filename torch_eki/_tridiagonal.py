@@ -15,12 +15,7 @@ _NAMES = ("lower", "diagonal", "upper", "rhs")
 
 
 def solve_tridiagonal(
-    lower: Tensor,
-    diagonal: Tensor,
-    upper: Tensor,
-    rhs: Tensor,
-    *,
-    check_errors: bool = True,
+    lower: Tensor, diagonal: Tensor, upper: Tensor, rhs: Tensor, *, check_errors: bool = True
 ) -> Tensor:
     """Solve Ax = rhs for a batch of real tridiagonal matrices, in O(m) each.
 
@@ -78,9 +73,7 @@ def _broadcast(bands: list[Tensor]) -> list[Tensor]:
     if len(batches) == 1:
         return bands
     try:
-        batch = torch.broadcast_tensors(*(band[..., :0] for band in bands))[0].shape[
-            :-1
-        ]
+        batch = torch.broadcast_tensors(*(band[..., :0] for band in bands))[0].shape[:-1]
     except RuntimeError:
         raise ValueError(
             "The leading dimensions of lower, diagonal, upper and rhs must broadcast; "
@@ -145,9 +138,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
         bands = [
-            band.expand(info.batch_size, *band.shape)
-            if dim is None
-            else band.movedim(dim, 0)
+            band.expand(info.batch_size, *band.shape) if dim is None else band.movedim(dim, 0)
             for band, dim in zip(inputs[1:], in_dims[1:], strict=True)
         ]
         return _Solve.apply(inputs[0], *bands), 0

@@ -32,18 +32,11 @@ __all__ = [
 
 def spread(ensemble: Any, *, prior: Any = None) -> float:
     """V = (1/J) Σ ‖uⱼ − ū‖², the trace of the ensemble's covariance."""
-    return float(
-        _members(ensemble, "ensemble", prior).double().var(0, correction=0).sum()
-    )
+    return float(_members(ensemble, "ensemble", prior).double().var(0, correction=0).sum())
 
 
 def spread_bound(
-    first: Any,
-    time: Any,
-    *,
-    prior: Any,
-    prior_weight: float = 1.0,
-    inflation: float = 0.0,
+    first: Any, time: Any, *, prior: Any, prior_weight: float = 1.0, inflation: float = 0.0
 ) -> Any:
     """The paper's bound V(t) ≤ 1/(2(1 − ρ)σt/J + 1/V(0)), under fixed regularisation.
 

@@ -44,9 +44,7 @@ def plot_convergence(
     _require_choice("quantity", quantity, ("loss", "spread"))
     _require_choice("against", against, ("evaluations", "rounds", "step", "time"))
     history = result.history if isinstance(result, Result) else result
-    x, y = (
-        np.array([row[key] for row in history], float) for key in (against, quantity)
-    )
+    x, y = (np.array([row[key] for row in history], float) for key in (against, quantity))
     y -= minimum
     if against == "time" and not (x > 0).any():
         raise ValueError(
@@ -80,9 +78,7 @@ def plot_fit(
     bars = None
     if noise_std is not None:
         std = _values(noise_std, "noise_std")
-        bars = _DEVIATIONS * (
-            std if len(std) == 1 else _values(std, "noise_std", len(x))
-        )
+        bars = _DEVIATIONS * (std if len(std) == 1 else _values(std, "noise_std", len(x)))
     ax = _axes(ax)
     ax.errorbar(x, data, bars, fmt=".", color="0.2", ecolor="0.8", label="data")
     order = np.argsort(x, kind="stable")
@@ -164,9 +160,7 @@ def _values(value: Any, name: str, size: int | None = None) -> NDArray[np.float6
 
 
 def _locations(locations: Any, size: int) -> NDArray[Any]:
-    return (
-        np.arange(size) if locations is None else _values(locations, "locations", size)
-    )
+    return np.arange(size) if locations is None else _values(locations, "locations", size)
 
 
 def _require_choice(name: str, value: str, choices: tuple[str, ...]) -> None:

@@ -39,9 +39,7 @@ class Checkpoint:
             try:
                 saved = torch.load(file, map_location="cpu", weights_only=True)
             except Exception as error:
-                raise ValueError(
-                    f"{name} is damaged, or is no checkpoint.{advice}"
-                ) from error
+                raise ValueError(f"{name} is damaged, or is no checkpoint.{advice}") from error
         try:
             body = unseal(saved, name)
             require_identity(body, self._identity, name)

@@ -70,9 +70,7 @@ class Engine:
 
     def estimate(self) -> Tensor:
         """``(n,)``, new, in natural coordinates."""
-        return self.setup.coordinates.to_natural_(
-            self.snapshot.state.estimate().clone()
-        )
+        return self.setup.coordinates.to_natural_(self.snapshot.state.estimate().clone())
 
     def members(self, problem: Problem) -> Tensor:
         """``(J, n)``, new, in natural coordinates."""
@@ -96,9 +94,7 @@ class Engine:
         sizes = self.setup.packing.group_sizes
         lr = max(value for value, size in zip(lrs, sizes, strict=True) if size)
         end = self.snapshot.time + (lr if self.setup.options.entry.timed else 0.0)
-        return self.having(
-            stride=Stride(lrs, group_values(groups, "weight_decay"), lr, end)
-        )
+        return self.having(stride=Stride(lrs, group_values(groups, "weight_decay"), lr, end))
 
     def step(self, runner: Runner) -> tuple["Engine", float]:
         """The rest of the step that has begun, and Φ at its start."""
@@ -122,23 +118,14 @@ class Engine:
         if stride.remaining > 0:
             lr, rates = stride.remaining, self._rates(stride)
             task = Task(
-                problem,
-                runner,
-                generator,
-                lr,
-                rates,
-                snapshot.time,
-                stride.free,
-                target,
+                problem, runner, generator, lr, rates, snapshot.time, stride.free, target
             )
             state, report = state.advance(task)
         if report is None or runner.tally.rounds == rounds:
             # Every step runs the model: Lightning insists on it, and so does ask.
             point = snapshot.state.estimate()[None].clone()
             loss = runner(point, need=1).misfit(0) + snapshot.state.penalty(problem)
-            report = replace(
-                report or Report(loss, verdict=snapshot.verdict), loss=loss
-            )
+            report = replace(report or Report(loss, verdict=snapshot.verdict), loss=loss)
         if runner.tally.suspicious:
             # A method takes failures for a wall and backs away. If the estimate fails as
             # well, they are an outage, and that must stop the run while its state is sound.
@@ -186,7 +173,5 @@ class Engine:
             return None
         lrs = self.setup.packing.by_group(stride.lrs, "lr")
         return (
-            None
-            if lrs.min() == lrs.max()
-            else (lrs / lrs.max()).to(self.setup.packing.dtype)
+            None if lrs.min() == lrs.max() else (lrs / lrs.max()).to(self.setup.packing.dtype)
         )

@@ -31,9 +31,7 @@ def check_group(group: dict[str, Any]) -> None:
     for name in set(group) - set(_OWN):
         # Other keys are welcome, as in torch.optim: schedulers and loggers add theirs.
         for close in difflib.get_close_matches(str(name), _OWN, n=1, cutoff=0.85):
-            raise ValueError(
-                f"A parameter group has no {name!r}. Did you mean {close!r}?"
-            )
+            raise ValueError(f"A parameter group has no {name!r}. Did you mean {close!r}?")
     for name in ("lr", "weight_decay"):
         group[name] = number(group[name], name)
     group["spread"] = plain_spread(group["spread"])

@@ -20,9 +20,7 @@ from torch_eki._result import Result, make_result, uncertainty_of
 class _Stop(Exception):
     """The run ends at ``engine``, whose Φ is ``loss``."""
 
-    def __init__(
-        self, engine: Engine, verdict: Verdict, loss: float | None = None
-    ) -> None:
+    def __init__(self, engine: Engine, verdict: Verdict, loss: float | None = None) -> None:
         self.engine, self.verdict, self.loss = engine, verdict, loss
 
 
@@ -83,9 +81,7 @@ class Loop:
         stride = stopping.stride(before.snapshot, self._lr, self._decay, timed)
         self._runner = self._new_runner()
         try:
-            after, _ = before.having(stride=stride).advance(
-                self._runner, stopping.target
-            )
+            after, _ = before.having(stride=stride).advance(self._runner, stopping.target)
         except BudgetExhausted:
             raise _Stop(before, stopping.exhausted()) from None
         assert after.snapshot.loss is not None
@@ -138,14 +134,10 @@ class Loop:
         setup, state = stop.engine.setup, stop.engine.snapshot.state
         point, penalty = state.estimate(), state.penalty(self._problem)
         known = state.loss() if stop.loss is None else stop.loss
-        uncertainty = (
-            uncertainty_of(stop.engine) if setup.coordinates.transformed else None
-        )
+        uncertainty = uncertainty_of(stop.engine) if setup.coordinates.transformed else None
         if uncertainty is not None and uncertainty.bayesian:
             # x is the mean in natural coordinates, which is not the state's estimate.
-            point = setup.centre(
-                setup.coordinates.clipped(uncertainty.mean().to(point))
-            )
+            point = setup.centre(setup.coordinates.clipped(uncertainty.mean().to(point)))
             penalty = self._problem.penalty.value(point)
         elif known is not None:
             return known
@@ -162,15 +154,11 @@ class Loop:
     def _interrupted(self, error: BaseException) -> Result:
         verdict = Verdict(False, f"Stopped by {type(error).__name__}.")
         loss, tally = self._last_loss(), self._runner.tally
-        return make_result(
-            self._engine, self._problem, verdict, loss, tally, self._rows
-        )
+        return make_result(self._engine, self._problem, verdict, loss, tally, self._rows)
 
     def _new_runner(self) -> Runner:
         self._journal.position = 0
-        model = self._engine.setup.black_box(
-            self._journal if self._checkpoint else None
-        )
+        model = self._engine.setup.black_box(self._journal if self._checkpoint else None)
         # One evaluation is kept back to find Φ at the end.
         return self._engine.runner(model, self._stopping.budget - 1)
 

@@ -109,9 +109,7 @@ def suggestion(name: object, known: Iterable[str]) -> str:
 
 
 def _executor(executor: Any) -> Executor | None:
-    if hasattr(
-        executor, "get_executor"
-    ):  # A Dask client, whose futures are its own kind.
+    if hasattr(executor, "get_executor"):  # A Dask client, whose futures are its own kind.
         return executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
@@ -139,9 +137,7 @@ def _check_method(options: Options) -> None:
         )
     for name in options.settings.changed():
         if name not in options.entry.settings:
-            others = [
-                repr(key) for key, entry in METHODS.items() if name in entry.settings
-            ]
+            others = [repr(key) for key, entry in METHODS.items() if name in entry.settings]
             raise ValueError(
                 f"{name} does not apply to method={options.method!r}. Leave it out, or "
                 f"choose one of {', '.join(others)}."

@@ -17,10 +17,7 @@ def repacked(
     """For the tensors that now move. A flow keeps its members, where it has them."""
     method = old.options.entry
     setup = Setup.of(old.options, groups, moving(groups))
-    packing, problem = (
-        setup.packing,
-        setup.problem(group_values(groups, "weight_decay")),
-    )
+    packing, problem = (setup.packing, setup.problem(group_values(groups, "weight_decay")))
     spread = _spread(old, snapshot, setup, groups)
     start = setup.start(problem, spread, size=snapshot.size if method.timed else None)
     state = method.start(start, problem, generator)
@@ -44,15 +41,12 @@ def repacked(
     )
 
 
-def _spread(
-    old: Setup, snapshot: Snapshot, setup: Setup, groups: Groups
-) -> Tensor | None:
+def _spread(old: Setup, snapshot: Snapshot, setup: Setup, groups: Groups) -> Tensor | None:
     """Each tensor's as before, and its group's for one that is new."""
     known = len(old.packing.group_sizes)
     # An old group's spread for each entry was for the tensors that moved at the time.
     stale = [
-        i < known and isinstance(group["spread"], Tensor)
-        for i, group in enumerate(groups)
+        i < known and isinstance(group["spread"], Tensor) for i, group in enumerate(groups)
     ]
     spread = setup.spread(
         [{"spread": None} if s else g for g, s in zip(groups, stale, strict=True)]

@@ -20,9 +20,7 @@ from torch_eki._methods.protocol import State, Verdict
 
 FORMAT = 1
 
-_RECORDS = {
-    kind.__name__: kind for kind in (Snapshot, Stride, Tally, Habits, Batch, Verdict)
-}
+_RECORDS = {kind.__name__: kind for kind in (Snapshot, Stride, Tally, Habits, Batch, Verdict)}
 
 
 def seal(identity: Identity, **content: Any) -> dict[str, Any]:

@@ -55,11 +55,7 @@ class Setup:
         outputs = None if self.data is None else len(self.data.values)
         options = self.options
         return Problem(
-            penalty,
-            self.coordinates.bounds,
-            outputs,
-            options.noise_given,
-            options.settings,
+            penalty, self.coordinates.bounds, outputs, options.noise_given, options.settings
         )
 
     def black_box(self, journal: Journal | None = None) -> BlackBox:
@@ -67,9 +63,7 @@ class Setup:
         options, packing = self.options, self.packing
         assert options.forward is not None and self.data is not None
         forward = Forward(options.forward, options.numpy, packing.common)
-        return BlackBox(
-            self.data, forward, options.batched, options.borrowed.executor, journal
-        )
+        return BlackBox(self.data, forward, options.batched, options.borrowed.executor, journal)
 
     def centre(self, natural: Tensor) -> Tensor:
         """The values of the parameters, checked and in working coordinates."""
@@ -139,9 +133,7 @@ class Setup:
         ensemble = size * n * self.packing.dtype.itemsize
         # odeint holds about 20 copies of its state, which θ for each member is part of.
         copies = 20 if problem.settings.regularization == "adaptive-members" else 3
-        needed = copies * ensemble + 8 * size * (
-            3 * outputs + 4 * min(size, n + outputs)
-        )
+        needed = copies * ensemble + 8 * size * (3 * outputs + 4 * min(size, n + outputs))
         if needed > self.options.memory_limit:
             raise ValueError(
                 f"An ensemble of {size:,} members with {n:,} parameters takes "

@@ -14,9 +14,7 @@ _NAME = "The state_dict"
 
 def to_state_dict(engine: Engine, groups: Groups) -> dict[str, Any]:
     """The entry for the first parameter, which holds the state of all."""
-    return seal(
-        _shapes(groups) | problem_identity(engine.setup), snapshot=engine.snapshot
-    )
+    return seal(_shapes(groups) | problem_identity(engine.setup), snapshot=engine.snapshot)
 
 
 def from_state_dict(saved: dict[str, Any], engine: Engine, groups: Groups) -> Engine:
@@ -40,9 +38,7 @@ def from_state_dict(saved: dict[str, Any], engine: Engine, groups: Groups) -> En
         )
     for group in saved.get("param_groups") or [{}]:
         if missing := {"params", "lr", "spread", "weight_decay"} - set(group):
-            raise ValueError(
-                f"{_NAME} has a parameter group without {sorted(missing)}."
-            )
+            raise ValueError(f"{_NAME} has a parameter group without {sorted(missing)}.")
         check_group(dict(group))
     return Engine(setup, snapshot)
 

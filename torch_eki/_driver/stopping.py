@@ -29,9 +29,7 @@ class Stopping:
     end: float
     target: float
 
-    def stride(
-        self, snapshot: Snapshot, lr: float | None, decay: float, timed: bool
-    ) -> Stride:
+    def stride(self, snapshot: Snapshot, lr: float | None, decay: float, timed: bool) -> Stride:
         """The step to take next: of ``lr``, or without one, of the method's choosing."""
         if not timed:
             return Stride((lr or 1.0,), (decay,), lr or 1.0, 0.0)
@@ -61,9 +59,7 @@ class Stopping:
         """Set if this Φ meets the discrepancy principle."""
         if not self.target or loss > self.target:
             return None
-        return Verdict(
-            True, "Converged by the discrepancy principle: the fit is at the noise."
-        )
+        return Verdict(True, "Converged by the discrepancy principle: the fit is at the noise.")
 
     def exhausted(self) -> Verdict:
         """For a run whose next round would exceed the budget."""
@@ -96,9 +92,7 @@ def make_stopping(
 
 
 def _target(engine: Engine, problem: Problem, discrepancy: Any) -> float:
-    factor = number(
-        1.0 if discrepancy is True else discrepancy, "discrepancy", positive=True
-    )
+    factor = number(1.0 if discrepancy is True else discrepancy, "discrepancy", positive=True)
     if problem.penalty.active or engine.setup.options.entry.bayesian:
         raise ValueError(
             "discrepancy regularises by stopping early, so it takes neither a prior, nor "

@@ -78,9 +78,7 @@ class Uncertainty:
         if self.bayesian:
             return self._hermite()[1:]
         step = 1e-5 * prior.gaussian.std
-        rise = prior.to_natural(self.centre + step) - prior.to_natural(
-            self.centre - step
-        )
+        rise = prior.to_natural(self.centre + step) - prior.to_natural(self.centre - step)
         return (self._deviation() * rise / (2 * step))[None]
 
     def _hermite(self) -> Tensor:
@@ -88,7 +86,5 @@ class Uncertainty:
         norms = np.sqrt([float(math.factorial(k)) for k in range(_TERMS + 1)])
         basis = np.polynomial.hermite_e.hermevander(nodes, _TERMS) / norms
         projection = self.centre.new_tensor(basis.T * weights / weights.sum())
-        points = (
-            self.centre + self.centre.new_tensor(nodes)[:, None] * self._deviation()
-        )
+        points = self.centre + self.centre.new_tensor(nodes)[:, None] * self._deviation()
         return projection @ self.coordinates.to_natural_(points)

@@ -90,14 +90,9 @@ class BlackBox:
         self, forward: Forward, points: Tensor, rows: list[int]
     ) -> Generator[tuple[int, Tensor | Failure], None, None]:
         for row in rows:
-            yield (
-                row,
-                forward((points[row, None] if self.batched else points[row]).clone()),
-            )
+            yield (row, forward((points[row, None] if self.batched else points[row]).clone()))
 
-    def _store(
-        self, batch: Batch, row: int, result: Tensor | Failure, runner: Runner
-    ) -> None:
+    def _store(self, batch: Batch, row: int, result: Tensor | Failure, runner: Runner) -> None:
         if not len(batch.outputs):
             shape = (len(batch.done), *self.data.shape)
             batch.outputs = self.data.values.new_full(shape, math.nan)

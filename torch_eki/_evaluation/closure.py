@@ -155,9 +155,7 @@ class Closure:
         first = self._reading is None
         try:
             with self.scene.watch() if first else nullcontext(), SkipBackward() as mode:
-                outputs, result = run_vectorized(
-                    self._as_the_user_would, self._packing, points
-                )
+                outputs, result = run_vectorized(self._as_the_user_would, self._packing, points)
         except (RuntimeError, TypeError, ValueError) as error:
             # A fault of the closure's own comes up again in the loop.
             self.scene.rewind()
@@ -178,9 +176,7 @@ class Closure:
         runner.charge(len(points))
         if agree(outputs, looped, self._reading.precision):
             # If all members gave the same, the comparison has shown nothing yet.
-            self.habits = replace(
-                self.habits, vmap_checked=bool((looped != looped[0]).any())
-            )
+            self.habits = replace(self.habits, vmap_checked=bool((looped != looped[0]).any()))
         else:
             reason = (
                 "vmap gave other values than the loop. It cannot see into TorchScript or "
@@ -193,9 +189,7 @@ def _views(*groups: list[Tensor]) -> tuple[list[Any], ...]:
     """NumPy views where all can have one: a small copy then takes a tenth of the time."""
     shared = (torch.float32, torch.float64)
     if all(
-        type(t) is Tensor and t.is_cpu and t.dtype in shared
-        for group in groups
-        for t in group
+        type(t) is Tensor and t.is_cpu and t.dtype in shared for group in groups for t in group
     ):
         return tuple([tensor.numpy() for tensor in group] for group in groups)
     return groups

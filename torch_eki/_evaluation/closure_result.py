@@ -50,9 +50,7 @@ def same_targets(result: Any, first: Tensor | None) -> bool:
 def require_same_targets(result: Any, first: Tensor | None) -> None:
     """Refuse a second result for the same parameters that has other targets."""
     if not same_targets(result, first):
-        raise ValueError(
-            f"The closure returned other targets in the same step. {_ONE_BATCH}"
-        )
+        raise ValueError(f"The closure returned other targets in the same step. {_ONE_BATCH}")
 
 
 @dataclass(frozen=True)
@@ -92,9 +90,7 @@ def read(result: Any, noise: Noise, loss_fn: LossFunction | None) -> Reading:
             "Return the pair and pass loss_fn, or return residuals and pass none."
         )
     if loss_fn is not None:
-        return Reading(
-            "outputs", shape, precision, noise, _loss(loss_fn, outputs, result[1])
-        )
+        return Reading("outputs", shape, precision, noise, _loss(loss_fn, outputs, result[1]))
     if shape:
         return Reading("residuals", shape, precision, noise, half_square)
     if noise.given:
@@ -105,9 +101,7 @@ def read(result: Any, noise: Noise, loss_fn: LossFunction | None) -> Reading:
     return Reading("scalar", shape, precision, noise, torch.sum)
 
 
-def _cross_entropy(
-    loss_fn: LossFunction, outputs: Tensor, targets: Any
-) -> CrossEntropy | None:
+def _cross_entropy(loss_fn: LossFunction, outputs: Tensor, targets: Any) -> CrossEntropy | None:
     """The loss in closed form, if it is torch's cross-entropy at its plainest."""
     reduction = "mean" if loss_fn is torch.nn.functional.cross_entropy else None
     if type(loss_fn) is torch.nn.CrossEntropyLoss:
@@ -115,11 +109,7 @@ def _cross_entropy(
         reduction = loss_fn.reduction if plain and loss_fn.ignore_index < 0 else None
     if reduction not in ("mean", "sum") or not isinstance(targets, Tensor):
         return None
-    if (
-        outputs.ndim != 2
-        or targets.shape != outputs.shape[:1]
-        or targets.dtype != torch.int64
-    ):
+    if outputs.ndim != 2 or targets.shape != outputs.shape[:1] or targets.dtype != torch.int64:
         return None
     if targets.min() < 0 or targets.max() >= outputs.shape[1]:
         return None
@@ -129,9 +119,7 @@ def _cross_entropy(
     )
 
 
-def _loss(
-    loss_fn: LossFunction, outputs: Tensor, targets: Any
-) -> Callable[[Tensor], Tensor]:
+def _loss(loss_fn: LossFunction, outputs: Tensor, targets: Any) -> Callable[[Tensor], Tensor]:
     if (known := _cross_entropy(loss_fn, outputs, targets)) is not None:
         return known
     shape = outputs.shape
@@ -139,20 +127,14 @@ def _loss(
     def in_dtype(dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
         own = targets
         if isinstance(own, Tensor):
-            own = own.detach().to(
-                dtype if own.is_floating_point() else own.dtype, copy=True
-            )
+            own = own.detach().to(dtype if own.is_floating_point() else own.dtype, copy=True)
 
         def loss(row: Tensor) -> Tensor:
             return loss_fn(row.reshape(shape).to(dtype), own)
 
         value = loss(outputs.detach())
         if not isinstance(value, Tensor) or value.ndim:
-            got = (
-                f"shape {tuple(value.shape)}"
-                if isinstance(value, Tensor)
-                else repr(value)
-            )
+            got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
             raise ValueError(
                 f"loss_fn must return a 0-d tensor, got {got}. Write it in torch, and "
                 "reduce by a mean or a sum."

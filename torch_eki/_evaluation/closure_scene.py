@@ -64,8 +64,7 @@ class Scene:
                     self._before += [
                         _Buffer.of(part, name)
                         for name, buffer in part.named_buffers(recurse=False)
-                        if buffer.layout == torch.strided
-                        and not nn.parameter.is_lazy(buffer)
+                        if buffer.layout == torch.strided and not nn.parameter.is_lazy(buffer)
                     ]
 
         handle = register_module_forward_pre_hook(note)
@@ -94,14 +93,10 @@ class Scene:
         if self._streams_after:
             torch.set_rng_state(streams[0])
             if self._device.type != "cpu":
-                torch.get_device_module(self._device).set_rng_state(
-                    streams[1], self._device
-                )
+                torch.get_device_module(self._device).set_rng_state(streams[1], self._device)
 
     def _streams(self) -> list[Tensor]:
         streams = [torch.get_rng_state()]
         if self._device.type != "cpu":
-            streams.append(
-                torch.get_device_module(self._device).get_rng_state(self._device)
-            )
+            streams.append(torch.get_device_module(self._device).get_rng_state(self._device))
         return streams

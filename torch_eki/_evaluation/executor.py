@@ -2,13 +2,7 @@
 
 import uuid
 from collections.abc import Generator
-from concurrent.futures import (
-    BrokenExecutor,
-    CancelledError,
-    Executor,
-    Future,
-    as_completed,
-)
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
 from typing import Any
 
 import torch
@@ -27,12 +21,7 @@ def run_on(
             # A NumPy copy: a view would pickle the whole ensemble, and a tensor would
             # share its memory. The token keeps Dask from merging equal calls.
             point = points[row].cpu().numpy().copy()
-            arguments = (
-                point,
-                points.device,
-                torch.get_default_dtype(),
-                uuid.uuid4().hex,
-            )
+            arguments = (point, points.device, torch.get_default_dtype(), uuid.uuid4().hex)
             futures[executor.submit(_run_member, forward, *arguments)] = row
         broken: Exception | None = None
         for future in as_completed(futures):

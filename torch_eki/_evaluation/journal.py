@@ -41,9 +41,7 @@ class Journal:
 
     def resume(self, points: Tensor) -> Batch | None:
         """The next recorded round, if it was for these points. If not, forget the rest."""
-        batch = (
-            self.batches[self.position] if self.position < len(self.batches) else None
-        )
+        batch = self.batches[self.position] if self.position < len(self.batches) else None
         if batch is None or len(batch.done) != len(points):
             batch = None
         elif batch.key is None or batch.key == checksum(points):
@@ -70,6 +68,4 @@ def checksum(tensor: Tensor, start: int = 0) -> int:
     flat = tensor.detach().cpu().contiguous().view(-1)
     if not len(flat):
         return start
-    return zlib.crc32(
-        flat.as_strided(flat.shape, (1,)).view(torch.uint8).numpy().data, start
-    )
+    return zlib.crc32(flat.as_strided(flat.shape, (1,)).view(torch.uint8).numpy().data, start)

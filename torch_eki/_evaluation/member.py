@@ -38,9 +38,7 @@ class Forward:
     def __call__(self, points: Tensor) -> Tensor | Failure:
         """Hand ``points`` over. The result may be the model's own buffer."""
         try:
-            output = self.function(
-                points.numpy() if self.numpy else points.to(self.dtype)
-            )
+            output = self.function(points.numpy() if self.numpy else points.to(self.dtype))
         except Exception as error:
             text = "".join(traceback.format_exception(error))
             if isinstance(error, TypeError) and not self.numpy:

@@ -57,9 +57,7 @@ def run_vectorized(
         return mode.swap(outputs_of(results[0]))
 
     pieces = zip(packing.unpack(points), packing.dtypes, strict=True)
-    outputs = torch.vmap(member, randomness="same")(
-        *(p.to(dtype) for p, dtype in pieces)
-    )
+    outputs = torch.vmap(member, randomness="same")(*(p.to(dtype) for p, dtype in pieces))
     outputs = outputs.detach()
     paired = isinstance(results[0], tuple)
     return outputs, (outputs[0], results[0][1]) if paired else outputs[0]

@@ -7,9 +7,7 @@ from torch_eki._math.gram import orthonormal_range, round_off
 from torch_eki._math.spectrum import Spectrum
 
 
-def velocity(
-    spectrum: Spectrum, inflation: float, extra: Tensor | None = None
-) -> Tensor:
+def velocity(spectrum: Spectrum, inflation: float, extra: Tensor | None = None) -> Tensor:
     """The flow dU/dt = −((r − ρS)Sᵀ/J) E, for one unit of time.
 
     ``extra`` is a further ``(J, k)`` gradient for each member, in the basis P.

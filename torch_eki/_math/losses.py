@@ -77,9 +77,7 @@ def kink_curvature(loss: Loss, base: Tensor, slopes: Tensor) -> Tensor:
     Each output weighs the jump in its gradient over its distance from the kink, as in
     iteratively reweighted least squares. A ladder of offsets finds that distance.
     """
-    size = max(
-        float(base.abs().mean()), float(slopes.abs().max()) if len(slopes) else 0
-    )
+    size = max(float(base.abs().mean()), float(slopes.abs().max()) if len(slopes) else 0)
     # Any irregular pattern will do. Equal offsets would leave margins as they are.
     pattern = torch.arange(len(base)).to(base).square().sin().sign()
     pattern[0] = 1

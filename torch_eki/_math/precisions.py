@@ -10,9 +10,7 @@ def log_rate(theta: Tensor, coefficients: Tensor, limit: float) -> Tensor:
     return torch.where(theta >= limit, rate.clamp(max=0), rate)
 
 
-def implicit_step(
-    theta: Tensor, coefficients: Tensor, h: float, limit: float
-) -> Tensor:
+def implicit_step(theta: Tensor, coefficients: Tensor, h: float, limit: float) -> Tensor:
     """θ after a backward Euler step: the positive root of θ'² − pθ' − h/2."""
     p = theta - h * coefficients.square() / 2
     root = (p.square() + 2 * h).sqrt()

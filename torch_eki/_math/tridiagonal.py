@@ -21,9 +21,7 @@ _BLOCK_UNKNOWNS = 2**15
 _DOMINANCE_ROUNDOFFS = 4
 
 
-def solve_systems(
-    lower: Tensor, diagonal: Tensor, upper: Tensor, rhs: Tensor
-) -> Tensor:
+def solve_systems(lower: Tensor, diagonal: Tensor, upper: Tensor, rhs: Tensor) -> Tensor:
     """``(count, m)`` solutions, with NaN for each system that has no finite one."""
     bands = (lower, diagonal, upper, rhs)
     if not rhs.numel():

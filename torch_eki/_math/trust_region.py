@@ -135,9 +135,7 @@ class Quadratic:
     def _unblocked(self, step: Tensor, damping: float) -> Tensor:
         """The entries that no bound keeps from going downhill."""
         slope = (self.matrix @ step + self.residuals) @ self.matrix + damping * step
-        return ~(
-            ((step <= self.low) & (slope >= 0)) | ((step >= self.high) & (slope <= 0))
-        )
+        return ~(((step <= self.low) & (slope >= 0)) | ((step >= self.high) & (slope <= 0)))
 
     def _least_over(self, moving: Tensor, step: Tensor, damping: float) -> Tensor:
         goal = torch.where(moving, 0.0, step)
@@ -145,9 +143,7 @@ class Quadratic:
         goal[moving] = self.factors(moving).solve(rest, damping)
         return goal
 
-    def _towards(
-        self, goal: Tensor, step: Tensor, damping: float
-    ) -> tuple[Tensor, Tensor]:
+    def _towards(self, goal: Tensor, step: Tensor, damping: float) -> tuple[Tensor, Tensor]:
         """The best of a few points on the clipped way to ``goal``, and the bounds hit.
 
         The first bound on the way is always a descent. Going further, where that is

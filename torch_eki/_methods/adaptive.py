@@ -21,11 +21,7 @@ def first_theta(problem: Problem, size: int) -> Tensor | None:
     if not problem.settings.adaptive:
         return None
     theta = _fixed_theta(problem).clamp(max=_limit(problem))
-    return (
-        theta
-        if problem.settings.regularization == "adaptive"
-        else theta.repeat(size, 1)
-    )
+    return theta if problem.settings.regularization == "adaptive" else theta.repeat(size, 1)
 
 
 @dataclass(frozen=True)
@@ -71,16 +67,12 @@ class AdaptivePrior:
 
     def stepped(self, span: Span, theta: Tensor, h: float) -> Tensor:
         """θ after a time h."""
-        return precisions.implicit_step(
-            theta, self._followed(span, theta), h, self.limit
-        )
+        return precisions.implicit_step(theta, self._followed(span, theta), h, self.limit)
 
     def shortened(self, span: Span, theta: Tensor, h: float) -> float:
         """h, halved until θ changes little."""
         for _ in range(100):
-            if (
-                self.stepped(span, theta, h) / theta - 1
-            ).abs().max() <= _LARGEST_CHANGE:
+            if (self.stepped(span, theta, h) / theta - 1).abs().max() <= _LARGEST_CHANGE:
                 break
             h /= 2
         return h

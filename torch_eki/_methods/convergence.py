@@ -44,9 +44,7 @@ def judge(
         scale = loss - _fixed_misfit(found)
         if problem.noise_given:
             scale = min(max(scale, _NOISE_SCALES[0]), _NOISE_SCALES[1])
-        least_step = (
-            max(precision, _TOLERANCE**1.5) if problem.noise_given else tolerance
-        )
+        least_step = max(precision, _TOLERANCE**1.5) if problem.noise_given else tolerance
         if gain <= tolerance * scale or _is_short(found, step, least_step):
             return _at_minimum(rank, len(span.centre), problem)
     if found.collapsed:

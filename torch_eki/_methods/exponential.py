@@ -95,9 +95,7 @@ class ExponentialFlow(Flow):
         gradient = spectrum.gradient - spectrum.values * shift
         return share * correction, replace(spectrum, gradient=gradient), error
 
-    def _length(
-        self, field: Field[Self], error: float, task: Task
-    ) -> tuple[float, bool]:
+    def _length(self, field: Field[Self], error: float, task: Task) -> tuple[float, bool]:
         """That of the next step, and whether the error asks for less than the least."""
         a = 2 * (1 - task.problem.settings.inflation)
         if not self.step:

@@ -29,9 +29,7 @@ def first_members(start: Start, problem: Problem, generator: torch.Generator) ->
     spread = _spread(start, problem)
     unset = spread.isnan()
     spanning = start.size > len(centre)
-    for block in anomalies.split(
-        start.size if spanning else max(1, 2**20 // len(centre))
-    ):
+    for block in anomalies.split(start.size if spanning else max(1, 2**20 // len(centre))):
         draws = normal(tuple(block.shape), centre, generator)
         if spanning:
             # Chance correlations would steer every later step, so take them out.
@@ -58,7 +56,5 @@ def _spread(start: Start, problem: Problem) -> Tensor:
         size = centre.abs()
     spread = torch.where(size > 0, _RELATIVE_SPREAD * size, 1.0)
     if problem.bounds is not None:
-        spread = spread.minimum(
-            _RELATIVE_SPREAD * (problem.bounds.high - problem.bounds.low)
-        )
+        spread = spread.minimum(_RELATIVE_SPREAD * (problem.bounds.high - problem.bounds.low))
     return torch.where(given.isnan(), spread, given)

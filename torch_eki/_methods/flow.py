@@ -40,16 +40,12 @@ class Field(Generic[F]):
     found: Survey[F]
 
     @classmethod
-    def of(
-        cls, found: Survey[F], prior: AdaptivePrior | None, reach: float
-    ) -> "Field[F]":
+    def of(cls, found: Survey[F], prior: AdaptivePrior | None, reach: float) -> "Field[F]":
         flow, rows = found.span, found.penalty_rows()
         if prior is None or flow.theta is None:
             return cls(flow, found.spectrum(rows, reach), None, None, found)
         spectrum = found.spectrum([*rows, prior.rows(flow, flow.theta)], reach)
-        return cls(
-            flow, spectrum, prior.extra(flow, flow.theta, spectrum), prior, found
-        )
+        return cls(flow, spectrum, prior.extra(flow, flow.theta, spectrum), prior, found)
 
     def own_step(self, stiffness: float, task: Task) -> float:
         """The h for which h·λmax is ``stiffness``, or less if ``lr`` or θ demands it."""
@@ -99,9 +95,7 @@ class Flow(Span):
         field = Field.of(found, prior, reach=0.0 if task.free else task.lr)
         loss = found.misfit + self._penalty_in_span(found.span, prior)
         # With a moving θ there is no one Φ whose minimum could be reached.
-        verdict = (
-            judge(found, field.spectrum, loss, task.problem) if prior is None else None
-        )
+        verdict = judge(found, field.spectrum, loss, task.problem) if prior is None else None
         after, elapsed = self.integrate(field, task)
         return after, Report(loss, elapsed, verdict)
 

@@ -72,8 +72,7 @@ class OdeFlow(Flow):
         system.pause_at = step_for(field.spectrum, stiffness, task)
         until = min(task.lr, 1e3 * system.pause_at)
         options = {
-            "first_step": self.step
-            or field.first_step(_STIFFNESS, replace(task, lr=math.inf)),
+            "first_step": self.step or field.first_step(_STIFFNESS, replace(task, lr=math.inf)),
             # Without this, the solver steps past the end and interpolates.
             "step_t": torch.tensor([until], dtype=torch.float64),
             "norm": system.norm,
@@ -136,9 +135,7 @@ class _System:
         growth = [] if flow.theta is None else [torch.zeros_like(flow.theta).flatten()]
         self._start = torch.cat([(basis * root).flatten(), *growth])
 
-    def solve(
-        self, until: float, callback_step: Any = None, **arguments: Any
-    ) -> Tensor:
+    def solve(self, until: float, callback_step: Any = None, **arguments: Any) -> Tensor:
         derivative: Any = partial(self._derivative)
         if callback_step is not None:
             derivative.callback_step = callback_step
@@ -155,9 +152,7 @@ class _System:
 
     def norm(self, errors: Tensor) -> Tensor:
         """NaN counts as infinite, so that the solver tries a shorter step."""
-        sizes = [
-            part.square().mean().sqrt() for part in self._split(errors) if part.numel()
-        ]
+        sizes = [part.square().mean().sqrt() for part in self._split(errors) if part.numel()]
         return torch.stack(sizes).max().nan_to_num(math.inf, math.inf)
 
     def before_step(self, time: Tensor, state: Tensor, step: Tensor) -> None:

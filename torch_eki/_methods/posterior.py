@@ -90,9 +90,7 @@ class Posterior(Span):
         signs = torch.where(triangle.diagonal() < 0, -1.0, 1.0)
         return self.pattern @ (signs[:, None] * triangle) / len(anomalies) ** 0.5
 
-    def _judged(
-        self, change: float, nonlinearity: float
-    ) -> tuple[Self, Verdict | None]:
+    def _judged(self, change: float, nonlinearity: float) -> tuple[Self, Verdict | None]:
         improved = change < 0.9 * self.least_change
         state = replace(
             self,
@@ -101,13 +99,9 @@ class Posterior(Span):
             waited=0 if improved else self.waited + 1,
         )
         tolerance = min(max(nonlinearity, _TOLERANCES[0]), _TOLERANCES[1])
-        settled = change <= tolerance or (
-            state.waited >= _PATIENCE and change <= _ACCEPTABLE
-        )
+        settled = change <= tolerance or (state.waited >= _PATIENCE and change <= _ACCEPTABLE)
         if settled and self.pattern is not None:
-            message = (
-                f"Converged: the posterior changes by {change:.1g} of its deviation."
-            )
+            message = f"Converged: the posterior changes by {change:.1g} of its deviation."
             return state, Verdict(True, message)
         if settled:
             return state, Verdict(
@@ -132,9 +126,7 @@ def _progress(spectrum: Spectrum, anomalies: Tensor) -> tuple[float, float]:
     overlap, values = basis.T @ spectrum.vectors, spectrum.values / 2
     kept = overlap * (values / (1 + values)) @ overlap.T
     variances = (1 - 2 * torch.linalg.eigvalsh(kept)).abs().max()
-    mean = (2 * len(basis)) ** 0.5 * (
-        overlap @ (spectrum.gradient / 2 / (1 + values))
-    ).norm()
+    mean = (2 * len(basis)) ** 0.5 * (overlap @ (spectrum.gradient / 2 / (1 + values))).norm()
     outside = (spectrum.vectors - basis @ overlap).square().sum(0) @ values
     return float(max(variances, mean)), float(outside / values.sum()) ** 0.5
 

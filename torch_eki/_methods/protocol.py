@@ -89,9 +89,7 @@ class State:
 
     def __init_subclass__(cls) -> None:
         other = State.classes.get(cls.__name__, cls)
-        assert other.__module__ == cls.__module__, (
-            "saved states are found by class name"
-        )
+        assert other.__module__ == cls.__module__, "saved states are found by class name"
         State.classes[cls.__name__] = cls
 
     def advance(self, task: Task) -> tuple[State, Report]:

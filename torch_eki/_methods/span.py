@@ -84,9 +84,7 @@ class Span(State):
         old, new = self.decay, problem.penalty.decay
         if old is new or (old is not None and new is not None and old.equal(new)):
             return self
-        return replace(
-            self, decay=new, decay_rows=_project(Penalty(decay=new), self.frame)
-        )
+        return replace(self, decay=new, decay_rows=_project(Penalty(decay=new), self.frame))
 
     def displaced(self, spectrum: Spectrum, update: Tensor) -> Tensor:
         """The ``(J, r)`` change of the coordinates under an update from ``kalman``."""
@@ -97,15 +95,11 @@ class Span(State):
         shift = change.mean(0)
         mean, anomalies = self.mean + shift, self.anomalies + (change - shift)
         anomalies -= anomalies.mean(0)
-        moved = replace(
-            self, mean=mean, anomalies=anomalies, centre=self.points(mean[None])[0]
-        )
+        moved = replace(self, mean=mean, anomalies=anomalies, centre=self.points(mean[None])[0])
         if task.rates is not None:
             rates = task.rates.to(self.frame)
             rows = self.deviations().lerp_(moved.deviations(), rates)
-            return self.rebuilt(
-                rows, self.centre.lerp(moved.centre, rates), task.problem
-            )
+            return self.rebuilt(rows, self.centre.lerp(moved.centre, rates), task.problem)
         bounds = task.problem.bounds
         if bounds is None or not bounds.violated(moved.members(task.problem)).any():
             return moved

@@ -83,9 +83,7 @@ def survey(span: S, task: Task) -> Survey[S]:
         anomalies[~runs.ok] -= unreached / 2
         shift = anomalies.mean(0)
         span = replace(span, mean=span.mean + shift, anomalies=anomalies - shift)
-    misfit = (
-        everyone.misfit(0) if everyone.ok[0] else float(runs.loss(runs.values.mean(0)))
-    )
+    misfit = everyone.misfit(0) if everyone.ok[0] else float(runs.loss(runs.values.mean(0)))
     centre = everyone.values[0] if everyone.ok[0] else None
     return Survey(span, runs, misfit, collapsed, centre)
 

@@ -29,9 +29,7 @@ def _from_array(value: Any, name: str) -> Tensor:
     try:
         array = np.asarray(value)
         if array.dtype not in (np.float16, np.float32, np.float64, np.complex128):
-            array = array.astype(
-                np.complex128 if array.dtype.kind == "c" else np.float64
-            )
+            array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(problem + f"{type(value).__name__}: {error}") from error
     if np.ma.is_masked(value):
@@ -55,8 +53,7 @@ def per_entry(value: Any, size: int, name: str, finite: bool = True) -> Tensor:
     values = as_tensor(value, name).to("cpu", torch.float64, copy=True).flatten()
     if len(values) not in (1, size):
         raise ValueError(
-            f"{name} must be one number or {size}, one for each parameter; "
-            f"got {len(values)}."
+            f"{name} must be one number or {size}, one for each parameter; got {len(values)}."
         )
     require_finite(values if finite else values.clamp(-1, 1), name)
     return values.expand(size)

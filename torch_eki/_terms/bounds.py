@@ -62,10 +62,7 @@ def make_bounds(bounds: Any, like: Tensor, dtype: torch.dtype) -> Bounds:
             f"bounds must have low <= high, but parameter {i} has low = {low[i]:g} and "
             f"high = {high[i]:g}. The form is (lows, highs), not one pair per parameter."
         )
-    inner_low, inner_high = (
-        _round_towards(low, high, dtype),
-        _round_towards(high, low, dtype),
-    )
+    inner_low, inner_high = (_round_towards(low, high, dtype), _round_towards(high, low, dtype))
     # A box narrower than one step of the dtype holds no number; take the nearest.
     empty = inner_low > inner_high
     return Bounds(

@@ -38,9 +38,7 @@ class Coordinates:
 
     def clipped(self, points: Tensor) -> Tensor:
         """Natural points, moved inside the bounds in place."""
-        return (
-            points if self.natural_bounds is None else self.natural_bounds.clip_(points)
-        )
+        return points if self.natural_bounds is None else self.natural_bounds.clip_(points)
 
     def to_working(self, points: Tensor, name: str) -> Tensor:
         """Check and convert ``(m, n)`` points from the user. May return them as they are."""

@@ -48,9 +48,7 @@ class Data:
 
     def magnitude(self) -> float:
         """‖y‖_Γ."""
-        return float(
-            self.noise.whiten_(self.values[None].clone(), self.values.shape).norm()
-        )
+        return float(self.noise.whiten_(self.values[None].clone(), self.values.shape).norm())
 
 
 def make_data(

@@ -144,9 +144,7 @@ class LowRankGaussian:
     def of(cls, mean: Tensor, factor: Tensor, diagonal: Tensor) -> "LowRankGaussian":
         """From m₀, the ``(n, k)`` factor F and the diagonal of D."""
         scale = diagonal.sqrt()
-        directions, s, _ = torch.linalg.svd(
-            factor / scale[:, None], full_matrices=False
-        )
+        directions, s, _ = torch.linalg.svd(factor / scale[:, None], full_matrices=False)
         return cls(mean, scale, directions, (1 + s.square()).sqrt())
 
     @property

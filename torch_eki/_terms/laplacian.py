@@ -41,11 +41,7 @@ class LaplacianPrior(Distribution):
     has_rsample = True
 
     def __init__(
-        self,
-        n: int,
-        beta: float = 1.0,
-        alpha: float = 1.0,
-        dtype: torch.dtype | None = None,
+        self, n: int, beta: float = 1.0, alpha: float = 1.0, dtype: torch.dtype | None = None
     ) -> None:
         self.n = count(n, "n", 1)
         self.beta = number(beta, "beta", positive=True)
@@ -111,9 +107,7 @@ class LaplacianPrior(Distribution):
         entropy = self._log_normaliser() + self.n / 2
         return torch.full(self.batch_shape, entropy, dtype=self.dtype)
 
-    def expand(
-        self, batch_shape: Sequence[int], _instance: Any = None
-    ) -> "LaplacianPrior":
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "LaplacianPrior":
         expanded = self._get_checked_instance(LaplacianPrior, _instance)
         expanded.__dict__.update(self.__dict__, _batch_shape=torch.Size(batch_shape))
         return expanded
@@ -182,8 +176,7 @@ class SineGaussian:
         spectrum = coefficients * self._phases.to(coefficients.device).conj()
         # irfft counts each frequency twice, apart from the first and the last.
         spectrum = torch.cat(
-            [torch.zeros_like(spectrum[:, :1]), spectrum[:, :-1], 2 * spectrum[:, -1:]],
-            dim=1,
+            [torch.zeros_like(spectrum[:, :1]), spectrum[:, :-1], 2 * spectrum[:, -1:]], dim=1
         )
         return torch.fft.irfft(spectrum, 2 * n, norm="forward")[:, :n] / 2
 

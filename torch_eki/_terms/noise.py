@@ -27,9 +27,7 @@ class Noise:
         if self.root is not None:
             _require_size(self.root, math.prod(shape))
             upper = self.root.T.to(residuals)
-            return torch.linalg.solve_triangular(
-                upper, residuals, upper=True, left=False
-            )
+            return torch.linalg.solve_triangular(upper, residuals, upper=True, left=False)
         if self.std is not None:
             residuals /= _spread_over(self.std, shape).to(residuals)
         return residuals
@@ -56,9 +54,7 @@ def make_noise(
             )
         if shape is not None:
             _require_size(matrix, math.prod(shape))
-        return Noise(
-            root=_factor(matrix if present is None else matrix[present][:, present])
-        )
+        return Noise(root=_factor(matrix if present is None else matrix[present][:, present]))
     if noise_std is None:
         return Noise()
     std = as_tensor(noise_std, "noise_std").to("cpu", torch.float64, copy=True)
@@ -77,9 +73,7 @@ def make_noise(
 
 def _spread_over(std: Tensor, shape: tuple[int, ...]) -> Tensor:
     size = math.prod(shape)
-    if std.numel() == 1 or (
-        std.numel() == size and std.squeeze().ndim == 1 == _axes(shape)
-    ):
+    if std.numel() == 1 or (std.numel() == size and std.squeeze().ndim == 1 == _axes(shape)):
         return std.flatten().expand(size)
     if std.shape == (size,):
         return std

@@ -76,9 +76,7 @@ class Packing:
         """Views of ``(..., n)`` points, one for each tensor and in its shape."""
         return [
             piece.reshape((*points.shape[:-1], *tensor.shape))
-            for piece, tensor in zip(
-                points.split(self.sizes, -1), self.tensors, strict=True
-            )
+            for piece, tensor in zip(points.split(self.sizes, -1), self.tensors, strict=True)
         ]
 
     def write(self, point: Tensor) -> None:

@@ -51,9 +51,7 @@ class Penalty:
 
     def curvature(self, directions: Tensor) -> Tensor:
         """``(m, m)`` in float64: the Gram matrix of the slopes, without holding them."""
-        blocks = [
-            self._pull(rows, rows) @ directions.T for rows in directions.split(_ROWS)
-        ]
+        blocks = [self._pull(rows, rows) @ directions.T for rows in directions.split(_ROWS)]
         gram = torch.cat(blocks).double()
         return (gram + gram.T) / 2
 
@@ -70,6 +68,4 @@ class Penalty:
             pull = torch.zeros_like(points)
         else:
             pull = self.weight * self.prior.solve(offsets)
-        return (
-            pull if self.decay is None else pull.addcmul_(points, self.decay.to(points))
-        )
+        return pull if self.decay is None else pull.addcmul_(points, self.decay.to(points))

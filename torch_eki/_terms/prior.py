@@ -9,12 +9,7 @@ from torch import Tensor, distributions
 
 from torch_eki._terms.arrays import require_finite
 from torch_eki._terms.bounds import Bounds
-from torch_eki._terms.gaussian import (
-    DenseGaussian,
-    DiagonalGaussian,
-    Gaussian,
-    LowRankGaussian,
-)
+from torch_eki._terms.gaussian import DenseGaussian, DiagonalGaussian, Gaussian, LowRankGaussian
 from torch_eki._terms.laplacian import LaplacianPrior, SineGaussian
 
 
@@ -52,9 +47,7 @@ class Prior:
             )
         return Bounds(torch.minimum(low, high), torch.maximum(low, high))
 
-    def _apply(
-        self, transforms: list[distributions.Transform], points: Tensor
-    ) -> Tensor:
+    def _apply(self, transforms: list[distributions.Transform], points: Tensor) -> Tensor:
         if not transforms:
             return points
         values = points.reshape(*points.shape[:-1], *self.shape)

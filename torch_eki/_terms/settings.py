@@ -28,9 +28,7 @@ class Settings:
             )
         for name in ("theta_max", "rtol", "atol"):
             if (value := getattr(self, name)) is not None:
-                object.__setattr__(
-                    self, name, number(value, name, positive=name != "atol")
-                )
+                object.__setattr__(self, name, number(value, name, positive=name != "atol"))
         if self.theta_max is not None and not self.adaptive:
             raise ValueError(
                 "theta_max limits adaptive regularisation, but regularization is 'fixed'. "

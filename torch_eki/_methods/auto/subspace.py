@@ -110,9 +110,7 @@ class Subspace(State):
         if look.refuge is not None:
             state = self.moved_to(look.refuge, task.problem)
             return state, Report(look.loss)
-        state = replace(
-            self, progress=self.progress.begun(look), width=width, ensemble=None
-        )
+        state = replace(self, progress=self.progress.begun(look), width=width, ensemble=None)
         if len(look.slopes):
             state = state._stepped(look)
         else:
@@ -125,14 +123,8 @@ class Subspace(State):
         width, count = self.width, self.size - 1
         while True:
             offset = width.drawn(site.task.generator)
-            look = Look.of(
-                site, draw(site, count, offset, self.remembered, self.cursor)
-            )
-            if (
-                not look.flat
-                or self.progress.value is not None
-                or width.value > width.limit
-            ):
+            look = Look.of(site, draw(site, count, offset, self.remembered, self.cursor))
+            if not look.flat or self.progress.value is not None or width.value > width.limit:
                 return look, width
             width = width.scaled(4)
             del look
@@ -171,17 +163,12 @@ class Subspace(State):
             return replace(self, pace=pace, remembered=self.remembered[:0].clone())
         if not outcome.length:
             return self
-        steps = [
-            (outcome.centre - self.centre)[None],
-            self.remembered[: _REMEMBERED - 1],
-        ]
+        steps = [(outcome.centre - self.centre)[None], self.remembered[: _REMEMBERED - 1]]
         return replace(self, remembered=torch.cat(steps))
 
     def _verdict(self, look: Look) -> Verdict | None:
         if not look.site.count:
-            return Verdict(
-                False, "Stalled: spread, lr or bounds hold every parameter still."
-            )
+            return Verdict(False, "Stalled: spread, lr or bounds hold every parameter still.")
         if look.flat and self.width.exhausted:
             return Verdict(
                 False,

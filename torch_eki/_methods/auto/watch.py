@@ -72,11 +72,7 @@ class BatchWatch(State):
         """How far apart two runs on the same data may be."""
         if isinstance(self.inner, NoisyDescent):
             return 10 * self.inner.shaped.noise
-        return (
-            10 * self.inner.narrow.noise
-            if isinstance(self.inner, ExactDescent)
-            else 0.0
-        )
+        return 10 * self.inner.narrow.noise if isinstance(self.inner, ExactDescent) else 0.0
 
     def estimate(self) -> Tensor:
         return self.inner.estimate()

@@ -99,9 +99,7 @@ def refitted(local: Local, trial: Trial, promised: float) -> Trial | None:
     leap = trial.response and (local.offset(trial.point)[~straight].abs() > 1).any()
     if leap or straight.all() or not straight.any():
         return None
-    matrix = torch.cat(
-        [_slopes(local, trial, straight), model.penalty_matrix[:, straight]]
-    )
+    matrix = torch.cat([_slopes(local, trial, straight), model.penalty_matrix[:, straight]])
     inner = Quadratic(
         matrix * scale,
         torch.cat([trial.residuals, model.penalty_residuals(trial.point[None])[0]]),

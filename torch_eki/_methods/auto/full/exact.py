@@ -42,19 +42,12 @@ class ExactDescent(Descent):
     def _step(self, model: Model, here: Trial) -> tuple[State, Verdict | None]:
         narrow, linear = self.narrow, self.linear
         if linear is None:
-            narrow, linear = narrow.linearise(
-                model, here.point, here.residuals, self.scale
-            )
+            narrow, linear = narrow.linearise(model, here.point, here.residuals, self.scale)
         secant = self.secant
         bend = secant.update(linear.gradient(here.residuals)) if secant else None
         scale = narrow.shrunk(self.scale, here.point, here.loss)
         local = Local(
-            model,
-            here,
-            linear,
-            scale,
-            narrow,
-            bend if secant and secant.wanted else None,
+            model, here, linear, scale, narrow, bend if secant and secant.wanted else None
         )
         prospect = Prospect.of(local, self.first)
         rounding = max(local.slack, 4 * linear.noise**2)
@@ -84,13 +77,9 @@ class ExactDescent(Descent):
         state = self._after(local, outcome, None)
         if _doubtful(local, prospect):
             return state._widened(local), None
-        return replace(state, finished=True)._concluded(
-            local, AT_MINIMUM, self.finished
-        )
+        return replace(state, finished=True)._concluded(local, AT_MINIMUM, self.finished)
 
-    def _after(
-        self, local: Local, outcome: Outcome, bend: Tensor | None
-    ) -> ExactDescent:
+    def _after(self, local: Local, outcome: Outcome, bend: Tensor | None) -> ExactDescent:
         model, trial, narrow = local.model, outcome.trial, local.narrow
         assert narrow is not None
         linear = local.linear if trial is None and _keepable(local) else None
@@ -109,9 +98,7 @@ class ExactDescent(Descent):
         )
 
     def _widened(self, local: Local) -> NoisyDescent:
-        shaped = self.narrow.widened(
-            local.model, local.here.point, self.scale, local.linear
-        )
+        shaped = self.narrow.widened(local.model, local.here.point, self.scale, local.linear)
         common = {f.name: getattr(self, f.name) for f in fields(Descent)}
         return replace(NoisyDescent(**common, shaped=shaped, exact=True), linear=None)
 

@@ -34,9 +34,7 @@ class Slopes(State):
     def of(cls, response: Response, residuals: Tensor, repeats: float = 1.0) -> Slopes:
         """From one round."""
         gain = response.first_gain[:, None]
-        return cls(
-            residuals, repeats, response.directions / gain, response.first / gain
-        )
+        return cls(residuals, repeats, response.directions / gain, response.first / gain)
 
     def changes(self, offsets: Tensor) -> Tensor:
         """``(m, K)``: the change in the residuals at ``(m, n)`` offsets."""
@@ -73,9 +71,7 @@ class Linearisation(State):
     complete: bool
 
     @classmethod
-    def exact(
-        cls, response: Response, residuals: Tensor, noise: float
-    ) -> Linearisation:
+    def exact(cls, response: Response, residuals: Tensor, noise: float) -> Linearisation:
         """Where ``noise`` is an estimate of round-off, which calls for a margin."""
         slopes = Slopes.of(response, residuals)
         return cls._of(slopes, response, noise, 0.0, margin=5.0, evidence=torch.inf)
@@ -140,9 +136,7 @@ class Linearisation(State):
         """``(n,)``: the transposed Jacobian times ``residuals``."""
         return self.basis @ residuals @ self.matrix
 
-    def false_gain(
-        self, factors: Factors, moving: Tensor, scale: Tensor, left: float
-    ) -> float:
+    def false_gain(self, factors: Factors, moving: Tensor, scale: Tensor, left: float) -> float:
         """The gain that noise alone would promise at the minimum, on average.
 
         ``left`` is the share of Φ that would remain there.
@@ -176,8 +170,7 @@ class Curvature(State):
             freedom = len(residuals) - len(linear.matrix)
             variance = float(residuals @ residuals) / freedom if freedom else math.inf
         return cls(
-            torch.cat([linear.matrix * ~linear.flat(scale), model.penalty_matrix]),
-            variance,
+            torch.cat([linear.matrix * ~linear.flat(scale), model.penalty_matrix]), variance
         )
 
     def covariance_root(self) -> Tensor:

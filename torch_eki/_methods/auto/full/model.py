@@ -77,9 +77,7 @@ class Model:
 
     def losses(self, points: Tensor, values: Tensor, ok: Tensor) -> Tensor:
         """``(m,)``: Φ at points that were run, and infinity where they failed."""
-        squares = values.square().sum(1) + self.penalty_residuals(points).square().sum(
-            1
-        )
+        squares = values.square().sum(1) + self.penalty_residuals(points).square().sum(1)
         return (squares / 2).masked_fill(~ok, math.inf)
 
     def penalty_residuals(self, points: Tensor) -> Tensor:

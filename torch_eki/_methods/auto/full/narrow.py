@@ -45,9 +45,7 @@ class Narrow(State):
         """The scale, with an amplitude's cut down once its term has changed in size."""
         needed = 2 * point.abs().maximum((2 * loss) ** 0.5 / self.slopes)
         changed = (self.slopes / self.scouted).log2().abs() > 1
-        return needed.where(
-            self.straight & changed & (needed > 0) & (needed < scale), scale
-        )
+        return needed.where(self.straight & changed & (needed > 0) & (needed < scale), scale)
 
     def stencil(self, model: Model, point: Tensor, scale: Tensor) -> Stencil:
         """The members around ``point``."""

@@ -52,9 +52,7 @@ class NoisyDescent(Descent):
     def _step(self, model: Model, here: Trial) -> tuple[State, Verdict | None]:
         shaped, linear, point = self.shaped, self.linear, here.point
         if linear is None:
-            shaped, linear, mean = shaped.linearise(
-                model, point, here.residuals, self.scale
-            )
+            shaped, linear, mean = shaped.linearise(model, point, here.residuals, self.scale)
             here = Trial(point, mean, model.loss(point, mean))
         local, prospect = self._prospect(Local(model, here, linear, self.scale))
         # The slopes were measured across the members, so they hold about that far.
@@ -87,9 +85,7 @@ class NoisyDescent(Descent):
             return replace(self, agreed=min(agreed, 1), best=prospect.loss, idle=0)
         return replace(self, agreed=agreed, idle=self.idle + 1)
 
-    def _verdict(
-        self, local: Local, prospect: Prospect, failed: bool
-    ) -> Verdict | None:
+    def _verdict(self, local: Local, prospect: Prospect, failed: bool) -> Verdict | None:
         quiet = local.linear.noise**2 < 1e-8 * prospect.loss
         converged = AT_MINIMUM if quiet or self.exact else _IN_NOISE
         if self.idle >= _PATIENCE:

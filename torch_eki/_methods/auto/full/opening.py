@@ -81,10 +81,7 @@ class Opening(Cloud):
             linear = Linearisation.exact(response, residuals, noise)
             return ExactDescent(**common, linear=linear, narrow=narrow)
         shaped = Shaped.after(response, float(residuals.norm()), scale, noise, 0.0)
-        measured, variances = (
-            Slopes.of(response, residuals),
-            torch.zeros_like(residuals),
-        )
+        measured, variances = (Slopes.of(response, residuals), torch.zeros_like(residuals))
         linear = Linearisation.noisy(measured, response, noise, variances)
         shaped = replace(shaped, stepped=found.stepped)
         return NoisyDescent(**common, linear=linear, shaped=shaped)

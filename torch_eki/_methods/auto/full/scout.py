@@ -111,9 +111,7 @@ class Findings:
         fresh = stencil.read(self.residuals, values[1:], ok[1:])
         # A probe that was far too wide makes the check look like noise.
         rough = self.rough and (self.stepped or bool((factors >= 1).all()))
-        found = replace(
-            self, response=self.response.updated(pending, fresh), rough=rough
-        )
+        found = replace(self, response=self.response.updated(pending, fresh), rough=rough)
         return found.checked(near[0], values[0], ok[0])
 
     def narrower(self) -> Tensor:
@@ -132,12 +130,7 @@ class Findings:
 
     def wider(self) -> Tensor:
         """``(n,)``: a factor above 1 for each probe that is too faint, else 1."""
-        model, response, widths, felt = (
-            self.model,
-            self.response,
-            self.widths,
-            self.felt,
-        )
+        model, response, widths, felt = (self.model, self.response, self.widths, self.felt)
         first = response.first.norm(dim=1)
         clean = self._clean() * response.first_gain.clamp(min=1)
         # Beyond its own size, only a start near zero can hide a parameter's effect.
@@ -179,9 +172,7 @@ def _first_round(model: Model, point: Tensor, guess: Tensor) -> Findings:
     axes = (model.precision**_WIDTH * guess).maximum(model.finest(point)).diag()
     check = model.precision**_CHECK
     stencil = Stencil.around(model, point, axes, 2)
-    points = torch.cat(
-        [point[None], checks(model, point, axes, check, 1), stencil.points]
-    )
+    points = torch.cat([point[None], checks(model, point, axes, check, 1), stencil.points])
     values, ok = model.run(points, need=1)
     # If the centre itself fails, as at a 0/0, the best point beside it takes over.
     best = 0 if ok[0] else int(model.losses(points, values, ok).argmin())

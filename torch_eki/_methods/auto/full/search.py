@@ -78,9 +78,7 @@ def _judge(local: Local, step: Step, trial: Trial, radius: float) -> Outcome:
         return Outcome(trial, max(radius, 2 * length), easy=True)
     harmless = trial.loss < local.here.loss + 2 * local.slack
     if local.narrow is None and promised < local.slack and harmless:
-        return Outcome(
-            trial, radius
-        )  # One noisy run can say nothing about such a gain.
+        return Outcome(trial, radius)  # One noisy run can say nothing about such a gain.
     fair = Outcome(trial, min(radius, 2 * length), easy=True)
     if share > FAIR and trial.response:
         return fair  # A correction would waste the members that have run.

@@ -47,9 +47,7 @@ class Secant(State):
         explains = curvature is None or (
             abs(miss - float(step @ curvature @ step) / 2) < abs(miss)
         )
-        return cls(
-            curvature, step, carried, pull, explains and gain < _SLOW * here.loss
-        )
+        return cls(curvature, step, carried, pull, explains and gain < _SLOW * here.loss)
 
     def update(self, gradient: Tensor) -> Tensor:
         """S at the end of the step, given the misfit's gradient there."""

@@ -46,9 +46,7 @@ class Pool(State):
             return new
         old, fresh, weight = self.slopes, new.slopes, (depth / self.depth) ** 0.5
         units = fresh.directions.abs().amax(0).clamp(min=_TINY)
-        q, r = torch.linalg.qr(
-            torch.cat([weight * old.directions, fresh.directions]) / units
-        )
+        q, r = torch.linalg.qr(torch.cat([weight * old.directions, fresh.directions]) / units)
         first = q.T @ torch.cat([weight * old.first, fresh.first])
         slopes = Slopes(fresh.residuals, fresh.repeats, r * units, first)
         repeats = 1 / (1 / old.repeats + float(move @ move) / depth)
@@ -105,9 +103,7 @@ class Shaped(State):
         _, values, axes = torch.linalg.svd(limits, full_matrices=False)
         change = axes.T / values @ axes
         signal = float((change @ response.first).norm()) / len(scale) ** 0.5
-        return cls(
-            change @ response.directions, noise, signal, steady=bool(values[-1] > 0.5)
-        )
+        return cls(change @ response.directions, noise, signal, steady=bool(values[-1] > 0.5))
 
     def widths(self) -> Tensor:
         """``(n,)``: how far the members reach along each axis."""
@@ -135,15 +131,9 @@ class Shaped(State):
             pool = self.pool.joined(pool, response, noise)
         mean = pool.slopes.residuals
         spread = replace(
-            self.after(response, size, scale, noise, floor),
-            pool=pool,
-            stepped=self.stepped,
+            self.after(response, size, scale, noise, floor), pool=pool, stepped=self.stepped
         )
-        return (
-            spread,
-            Linearisation.noisy(pool.slopes, response, noise, variances),
-            mean,
-        )
+        return (spread, Linearisation.noisy(pool.slopes, response, noise, variances), mean)
 
     def _check(self) -> float:
         """How far out the checks lie: steps show only in a change of a few of them."""
@@ -159,9 +149,7 @@ class Shaped(State):
         memory = 4 / (4 + repeats[1:].numel()) if self.pool else 0.0
         if self.pool and self.pool.slopes.residuals.any():
             # The noise may be in proportion to the residuals.
-            past *= min(
-                1.0, float(repeats[0].norm() / self.pool.slopes.residuals.norm())
-            )
+            past *= min(1.0, float(repeats[0].norm() / self.pool.slopes.residuals.norm()))
         variance = memory * past**2 + (1 - memory) * float(variances.sum())
         return variance**0.5, variances
 

@@ -78,9 +78,7 @@ class Stencil:
     points: Tensor
 
     @classmethod
-    def around(
-        cls, model: Model, centre: Tensor, directions: Tensor, probes: int
-    ) -> Stencil:
+    def around(cls, model: Model, centre: Tensor, directions: Tensor, probes: int) -> Stencil:
         """On both sides of the centre where the bounds allow, else on the roomier."""
         ahead, behind = (_room(model, centre, d) for d in (directions, -directions))
         length = torch.where(ahead >= behind, ahead, -behind)

@@ -82,9 +82,7 @@ class WideStart(Cloud):
         if before is None:
             before = float(losses[0 if ok[0] else best])
         rows = torch.cat([values, model.penalty_residuals(points)], 1)
-        return state._updated(model, points[ok], rows[ok], values.shape[1]), Report(
-            before
-        )
+        return state._updated(model, points[ok], rows[ok], values.shape[1]), Report(before)
 
     def _members(self, model: Model, pairs: int) -> Tensor:
         """The mean, then opposite pairs, so that curvature does not tilt the slopes."""
@@ -103,9 +101,7 @@ class WideStart(Cloud):
             half = model.point(half)
         return model.snap(torch.cat([mean[None], mean + half, mean - half]))
 
-    def _updated(
-        self, model: Model, points: Tensor, rows: Tensor, outputs: int
-    ) -> State:
+    def _updated(self, model: Model, points: Tensor, rows: Tensor, outputs: int) -> State:
         local = Opening(self.layout, self.centre, self.widths)
         if len(points) < 3 or _nonlinearity(points, rows) < _LINEAR:
             return local

@@ -55,17 +55,13 @@ class Directions:
         return Directions(rows, lengths, limits, False, self.cursor, self.round_trip)
 
 
-def draw(
-    site: Site, count: int, width: float, remembered: Tensor, cursor: int
-) -> Directions:
+def draw(site: Site, count: int, width: float, remembered: Tensor, cursor: int) -> Directions:
     """At most ``count`` directions, in which an entry moves by about ``width`` units."""
     complete = site.count <= count and not site.frame.coloured
     usual = width * (site.count / count) ** 0.5  # The length of a block's direction.
     old = remembered[: 0 if complete else count // 2]
     if len(old):
-        old = site.orthonormal(old if site.inner.all() else old * site.inner).mul_(
-            usual
-        )
+        old = site.orthonormal(old if site.inner.all() else old * site.inner).mul_(usual)
     free = site.movable if complete else site.inner
     stuck = (site.movable ^ free).nonzero()[:, 0]
     releases = _share(len(stuck), site.count, count - len(old), site.task.generator)
@@ -80,9 +76,7 @@ def draw(
         lengths = torch.cat([lengths, new])
     if releases:
         entries, cursor = _released(stuck, releases, cursor, site.task.generator)
-        lengths = torch.cat(
-            [lengths, _fill_releases(site, release_rows, entries, width)]
-        )
+        lengths = torch.cat([lengths, _fill_releases(site, release_rows, entries, width)])
     site.realise_(rows)
     round_trip = len(stuck) // max(releases, 1)
     return Directions(
@@ -115,17 +109,13 @@ def _fill_blocks(
         rows.scatter_(0, owner[None], offsets[None])
         site.frame.colour_(rows, site.problem).mul_(site.inner)
     else:
-        rows.scatter_(
-            0, owner[None], _inwards(site, offsets.mul_(site.frame.scale))[None]
-        )
+        rows.scatter_(0, owner[None], _inwards(site, offsets.mul_(site.frame.scale))[None])
     return sizes.to(rows.device).sqrt_().mul_(width)
 
 
 def _blocks(site: Site, count: int, total: int, fixed: bool) -> tuple[Tensor, ...]:
     """Each entry's block and sign, and each block's size. NumPy is quicker at so little."""
-    draws = torch.rand(
-        total + 1, generator=site.task.generator, dtype=torch.float32
-    ).numpy()
+    draws = torch.rand(total + 1, generator=site.task.generator, dtype=torch.float32).numpy()
     edges = np.arange(count + 1) * total // count
     sizes = edges[1:] - edges[:-1]
     owner, signs = np.arange(count).repeat(sizes), np.copysign(1, draws[1:] - 0.5)

@@ -46,9 +46,7 @@ class SketchPace(State):
     stride: float = 0.0
     schedule: SketchSchedule = SketchSchedule()  # noqa: RUF009
 
-    def restrain(
-        self, look: Look, survey: Survey, radius: float
-    ) -> tuple[Tensor, float]:
+    def restrain(self, look: Look, survey: Survey, radius: float) -> tuple[Tensor, float]:
         """The curvature and the trust radius to step by."""
         if not look.directions.complete and look.runs.kind != "scalar":
             usual = _STRIDE * _thrift(look) * look.site.count**0.5
@@ -79,20 +77,12 @@ class SketchPace(State):
             return None
         if self.schedule.circling:
             return Verdict(True, "Converged as far as the model's noise allows.")
-        return Verdict(
-            False, "Stalled: the model's noise hides any further improvement."
-        )
+        return Verdict(False, "Stalled: the model's noise hides any further improvement.")
 
     def _restraint(self, survey: Survey) -> Tensor:
         gradient, metric = survey.gradient, self.metric
-        identity = torch.eye(
-            len(gradient), dtype=gradient.dtype, device=gradient.device
-        )
-        if (
-            metric is None
-            or not survey.directions.complete
-            or len(metric) != len(gradient)
-        ):
+        identity = torch.eye(len(gradient), dtype=gradient.dtype, device=gradient.device)
+        if metric is None or not survey.directions.complete or len(metric) != len(gradient):
             return identity
         size, signs = float(metric.diagonal().mean()), survey.directions.signs()
         if not size > 0:

@@ -17,10 +17,7 @@ _NEGLIGIBLE, _FIRST_NEGLIGIBLE = 0.1, 1e-3
 # do not, when errors in the slopes promise more than there is.
 _TOLERANCE, _LOOSE_TOLERANCE = 1e-10, 1e-4
 _COARSEST = 1e-6  # Half precision would excuse anything as round-off.
-_SETTLED, _STUCK = (
-    3,
-    25,
-)  # Steps in a row before a verdict, if each sees every parameter.
+_SETTLED, _STUCK = (3, 25)  # Steps in a row before a verdict, if each sees every parameter.
 
 
 @dataclass(frozen=True)

@@ -37,9 +37,7 @@ class SketchSecant(State):
     curvature: Tensor
 
     @classmethod
-    def after(
-        cls, last: SketchSecant | None, site: Site, survey: Survey
-    ) -> SketchSecant:
+    def after(cls, last: SketchSecant | None, site: Site, survey: Survey) -> SketchSecant:
         """With a complete survey of the same data."""
         movable = site.movable
         position = site.centre[movable].double() / site.frame.scale[movable]
@@ -59,9 +57,7 @@ class SketchSecant(State):
         """``(n,)``: the quasi-Newton step."""
         signs = survey.directions.signs()
         curvature = self.curvature * (signs * signs[:, None])
-        return survey.offset(
-            trust_step(survey.gradient, curvature, radius, survey.limits())
-        )
+        return survey.offset(trust_step(survey.gradient, curvature, radius, survey.limits()))
 
 
 def from_losses(
@@ -97,9 +93,7 @@ def _fit(
     # The third point lies opposite the second, or half way to it if a bound is there.
     t = rises.new_full((len(rows),), -1.0)
     if bounds is not None:
-        t[[bool(bounds.violated((site.centre - row)[None]).any()) for row in rows]] = (
-            0.5
-        )
+        t[[bool(bounds.violated((site.centre - row)[None]).any()) for row in rows]] = 0.5
     offsets = rows * t.to(rows)[:, None]
     i, j = torch.triu_indices(len(rows) * crossed, len(rows), 1, device=rows.device)
     if len(i):

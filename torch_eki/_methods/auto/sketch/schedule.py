@@ -101,9 +101,7 @@ class SketchSchedule(State):
         if self.previous.steps and window.path and window.size:
             schedule = schedule._reviewed(look.site, outcome.centre - anchor)
         past = self.past + window.steps
-        return replace(
-            schedule, past=past, anchor=None, window=SketchWindow(), previous=window
-        )
+        return replace(schedule, past=past, anchor=None, window=SketchWindow(), previous=window)
 
     def _reviewed(self, site: Site, displacement: Tensor) -> SketchSchedule:
         now, before = self.window, self.previous

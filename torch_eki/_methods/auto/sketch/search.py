@@ -85,11 +85,7 @@ class Search:
         return radius
 
     def _step(self, radius: float) -> Tensor:
-        survey, misfit, target = (
-            self.survey,
-            self.look.misfit,
-            self.look.site.task.target,
-        )
+        survey, misfit, target = (self.survey, self.look.misfit, self.look.site.task.target)
         x = trust_step(survey.gradient, self.curvature, radius, survey.limits())
         wanted = misfit - _OVERSHOOT * target
         if 0 < target < misfit and (gain := survey.gain(x)) > wanted:

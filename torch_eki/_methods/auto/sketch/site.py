@@ -66,9 +66,7 @@ class Site:
 
     def length(self, offset: Tensor) -> float:
         """The length of one ``(n,)`` offset in the frame's units."""
-        return float(
-            torch.linalg.vector_norm(self.frame.whiten(offset[None], self.problem))
-        )
+        return float(torch.linalg.vector_norm(self.frame.whiten(offset[None], self.problem)))
 
     def orthonormal(self, rows: Tensor) -> Tensor:
         """A basis of a few offsets, in order, without those that add nothing."""

@@ -91,9 +91,7 @@ class Survey:
         if penalty.active and len(lengths):
             gradient = gradient + directions.rows @ penalty.gradient(site.centre)
             curvature = curvature + penalty.curvature(directions.rows)
-        return cls(
-            directions, gradient / lengths, curvature / lengths / lengths[:, None]
-        )
+        return cls(directions, gradient / lengths, curvature / lengths / lengths[:, None])
 
     def balanced(self) -> Survey:
         """With lengths that go part of the way to making the directions equally stiff.
@@ -106,9 +104,7 @@ class Survey:
             return self
         factor = (stiffness / mean + _SOFTEST) ** 0.25
         directions = replace(self.directions, lengths=self.directions.lengths * factor)
-        return Survey(
-            directions, self.gradient / factor, self.curvature / factor.outer(factor)
-        )
+        return Survey(directions, self.gradient / factor, self.curvature / factor.outer(factor))
 
     def gain(self, x: Tensor) -> float:
         """The fall in Φ that the quadratic promises."""
@@ -123,9 +119,7 @@ class Survey:
         """The negative gradient, without the entries that push against a bound."""
         if (limits := self.limits()) is None:
             return -self.gradient
-        return -self.gradient * torch.where(
-            self.gradient > 0, limits[0] < 0, limits[1] > 0
-        )
+        return -self.gradient * torch.where(self.gradient > 0, limits[0] < 0, limits[1] > 0)
 
     def oriented(self) -> tuple[Tensor, Tensor]:
         """The gradient and curvature along the parameters, if the directions are complete."""

@@ -27,11 +27,7 @@ _REST = 4  # Steps between checks, once the value has turned round or met its li
 _NEAR = 1 / 256  # The two runs lie at this part of the direction, and half way.
 # From the rises at those points and the end: the last rise, the second difference, and
 # what the parabola through the far points leaves unexplained at the near one.
-_CONTRASTS = (
-    (0, 0, 1),
-    (0, -2, 1),
-    (1, -4 * _NEAR * (1 - _NEAR), _NEAR * (1 - 2 * _NEAR)),
-)
+_CONTRASTS = ((0, 0, 1), (0, -2, 1), (1, -4 * _NEAR * (1 - _NEAR), _NEAR * (1 - 2 * _NEAR)))
 # The third over the second is about 0.6 for pure noise, and 2/256 at the kinks of ReLU.
 _ROUGH = 0.05
 _HARMLESS = 1e-4  # The third over the first. ReLU is linear to round-off between kinks.
@@ -77,9 +73,7 @@ class SketchWidth(State):
         """The offset for one step. No single one suits all thresholds, so it then varies."""
         if not self.jagged:
             return self.value
-        return self.value * _VARIETY ** (
-            float(torch.rand((), generator=generator)) - 0.5
-        )
+        return self.value * _VARIETY ** (float(torch.rand((), generator=generator)) - 0.5)
 
     def checkpoints(self, look: Look) -> Tensor:
         """``(2, n)`` or ``(0, n)``: the points whose runs ``after`` needs."""
@@ -92,9 +86,7 @@ class SketchWidth(State):
         """The next width. ``runs`` begin with those of the checkpoints."""
         if look.flat:
             # At a loss of zero there is nothing to look for.
-            return self.scaled(
-                1 if not look.loss else 8 if self.value < self.limit else 2
-            )
+            return self.scaled(1 if not look.loss else 8 if self.value < self.limit else 2)
         if 2 * len(look.slopes) < len(look.runs.ok) - 1:  # Most members failed.
             return self.scaled(0.25)
         if self.rest or not runs.ok[:2].all():
@@ -106,9 +98,7 @@ class SketchWidth(State):
 
     def _checked(self, look: Look, runs: Runs) -> SketchWidth:
         rises = torch.cat([runs.values[:2] - look.base, look.slopes[look.sample, None]])
-        signal, bend, rough = (
-            (rises.new_tensor(_CONTRASTS) @ rises).norm(dim=1).tolist()
-        )
+        signal, bend, rough = (rises.new_tensor(_CONTRASTS) @ rises).norm(dim=1).tolist()
         stepped = _stepped(rises)
         noise = abs(runs.misfit(0) - look.misfit) if rough > 4 * _NEAR * signal else 0.0
         noise = self.noise if noise == torch.inf else (3 * self.noise + noise) / 4
