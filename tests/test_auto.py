@@ -269,3 +269,22 @@ def test_the_state_does_not_hold_a_large_jacobian():
         optimizer.step()
         assert entries(optimizer.state_dict()) < 1.1 * len(times)
     np.testing.assert_allclose(u, 0.9, atol=1e-6)
+
+
+def test_a_plateau_that_noise_hides_is_not_called_a_minimum():
+    t = np.arange(1, 21) / 2
+
+    def mean(p):
+        return p[2] * np.exp(-p[1] * t) + p[0] / p[1] * (1 - np.exp(-p[1] * t))
+
+    y = mean([40, 0.4, 300.0]) + np.random.default_rng(1).normal(0, 2, 20)
+    random = np.random.default_rng(7)
+    result = solve(
+        lambda p: mean(p) + np.sqrt(mean(p) / 500) * random.normal(size=20),
+        y,
+        [1, 1, 1],
+        noise_std=2,
+        bounds=([0, 1e-3, 0], [1e3, 10, 1e4]),
+        seed=7,
+    )
+    assert result.converged == (result.loss < 100)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.optimize import Bounds
 from torch import distributions as dist
 
 from tests.base_problem import (
@@ -242,3 +243,26 @@ def test_ask_and_tell_out_of_turn_or_shape():
     assert opt.ask().shape == (2, 2)
     assert opt.tell(outputs[:2]) == pytest.approx(700)
     assert (opt.evaluations, opt.failures) == (len(outputs) + 2, 2)
+
+
+def test_pandas_gaps_are_missing_data_and_labels_in_another_order_are_refused():
+    y = pd.DataFrame({"a": Y, "b": [1.5, None, 3.5]}).convert_dtypes()
+
+    def model(u):
+        return pd.DataFrame({"a": A @ u, "b": A @ u + 0.5})
+
+    np.testing.assert_allclose(solve(model, y, [0, 0]).x, [1, 2])
+    with pytest.raises(ValueError, match=r"output .* another order"):
+        solve(model, y[["b", "a"]], [0, 0])
+    with pytest.raises(ValueError, match=r"noise_std .* another order"):
+        solve(model, y, [0, 0], noise_std=pd.Series({"b": 2, "a": 1}))
+
+
+@pytest.mark.parametrize("bounds", [(None, [None, 1.5]), Bounds(-9, [np.inf, 1.5])])
+def test_other_forms_of_bounds(bounds):
+    np.testing.assert_allclose(solve(linear, Y, [0, 0], bounds=bounds).x, [1.25, 1.5])
+
+
+def test_two_pairs_of_bounds_for_two_parameters_are_questioned():
+    with pytest.warns(UserWarning, match="read as lows"):
+        solve(linear, Y, [0.5, 1], bounds=[(0, 0.5), (1, 5)])

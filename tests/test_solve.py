@@ -94,3 +94,9 @@ def test_a_result_prints_its_verdict_and_parameters():
     assert lines[-1].split() == ["x[1]", "1.990066", "+/-", "0.0813"]
     many = solve(lambda u: linear(u[:2]), Y, np.ones(500), max_evaluations=5)
     assert str(many).endswith("and 490 more")
+
+
+def test_a_fit_far_above_the_stated_noise_is_pointed_out():
+    assert "stated noise" not in fit().message
+    # The residuals are (1, 1, −1), which is ten times the noise.
+    assert "10 times the stated noise" in fit(observations=[1, 2, 6], prior=None).message

@@ -116,6 +116,16 @@ def uncertainty_of(engine: Engine) -> Uncertainty | None:
     return Uncertainty(state.estimate().double(), factor, setup.coordinates, bayesian)
 
 
+def _poor_fit(misfit: float, outputs: int) -> str:
+    """A caution if the residuals are twice the noise, by more than chance gives few data."""
+    if 2 * misfit <= 4 * outputs + 25:
+        return ""
+    return (
+        f" But the residuals are {(2 * misfit / outputs) ** 0.5:.3g} times the stated noise: "
+        "this may be a local minimum, or the model or the noise may be wrong."
+    )
+
+
 def make_result(
     engine: Engine,
     problem: Problem,
@@ -127,6 +137,9 @@ def make_result(
     """Gather a result, without running the model."""
     if tally.responsive is False:
         verdict = Verdict(False, UNRESPONSIVE)
+    elif verdict.converged and problem.noise_given and problem.outputs:
+        misfit = loss - engine.snapshot.state.penalty(problem)
+        verdict = Verdict(True, verdict.message + _poor_fit(misfit, problem.outputs))
     uncertainty = uncertainty_of(engine)
     x = engine.estimate()
     if uncertainty is not None and uncertainty.bayesian:

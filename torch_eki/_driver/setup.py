@@ -62,7 +62,7 @@ class Setup:
         """``forward`` with its data."""
         options, packing = self.options, self.packing
         assert options.forward is not None and self.data is not None
-        forward = Forward(options.forward, options.numpy, packing.common)
+        forward = Forward(options.forward, options.numpy, packing.common, self.data.labels)
         return BlackBox(self.data, forward, options.batched, options.borrowed.executor, journal)
 
     def centre(self, natural: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_eki._terms.arrays import as_tensor
+from torch_eki._terms.labels import Labels, require_order
 
 # Exceptions that point to a fault in the code, rather than to unlucky parameters.
 _BUGS = (NameError, AttributeError, TypeError, ImportError, SyntaxError)
@@ -29,11 +30,12 @@ class Failure:
 
 @dataclass(frozen=True)
 class Forward:
-    """The user's function, with the kind of array that it takes."""
+    """The user's function, with the kind of array that it takes and the data's labels."""
 
     function: Callable[[Any], Any]
     numpy: bool
     dtype: torch.dtype
+    labels: Labels = ()
 
     def __call__(self, points: Tensor) -> Tensor | Failure:
         """Hand ``points`` over. The result may be the model's own buffer."""
@@ -49,4 +51,5 @@ class Forward:
             return Failure(text, isinstance(error, _BUGS), error)
         if output is None:
             return Failure("the model returned None.")
+        require_order(output, self.labels, "The model's output")
         return as_tensor(output, "The model's output")

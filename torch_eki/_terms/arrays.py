@@ -28,6 +28,8 @@ def _from_array(value: Any, name: str) -> Tensor:
         raise TypeError(problem + f"{type(value).__name__}.")
     try:
         array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "iloc"):
+            array = value.astype("Float64").to_numpy(np.float64, na_value=np.nan)  # pandas.NA
         if array.dtype not in (np.float16, np.float32, np.float64, np.complex128):
             array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
     except (TypeError, ValueError) as error:

@@ -1,5 +1,6 @@
 """Box constraints."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,17 +45,9 @@ class Bounds:
 
 def make_bounds(bounds: Any, like: Tensor, dtype: torch.dtype) -> Bounds:
     """Check ``(low, high)`` for a vector ``like`` that the model sees in ``dtype``."""
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError(
-            "bounds must be a pair (low, high), each a number, None or one value per "
-            f"parameter; got {bounds!r}. For a list of pairs, pass tuple(zip(*pairs))."
-        )
-    low, high = (
-        per_entry(limit if side is None else side, len(like), name, finite=False)
-        for side, limit, name in zip(
-            bounds, (-torch.inf, torch.inf), ("bounds[0]", "bounds[1]"), strict=True
-        )
-    )
+    sides = _sides(bounds, len(like))
+    low = _side(sides[0], -torch.inf, len(like), "bounds[0]")
+    high = _side(sides[1], torch.inf, len(like), "bounds[1]")
     crossed = (low > high).nonzero()
     if len(crossed):
         i = int(crossed[0])
@@ -69,6 +62,30 @@ def make_bounds(bounds: Any, like: Tensor, dtype: torch.dtype) -> Bounds:
         torch.where(empty, low.to(dtype), inner_low).to(like),
         torch.where(empty, low.to(dtype), inner_high).to(like),
     )
+
+
+def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+        return bounds.lb, bounds.ub
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(
+            "bounds must be a pair (low, high), each a number, None or one value per "
+            f"parameter; got {bounds!r}. For a list of pairs, pass tuple(zip(*pairs))."
+        )
+    low, high = bounds
+    if n == 2 and isinstance(bounds, list) and all(isinstance(s, tuple) for s in bounds):
+        warnings.warn(
+            f"bounds={bounds} is read as lows {low} and highs {high}. If these are one pair "
+            "for each parameter, pass tuple(zip(*pairs)); if not, write a tuple of lists.",
+            stacklevel=2,
+        )
+    return low, high
+
+
+def _side(side: Any, limit: float, n: int, name: str) -> Tensor:
+    if isinstance(side, list | tuple):
+        side = [limit if value is None else value for value in side]
+    return per_entry(limit if side is None else side, n, name, finite=False)
 
 
 def _round_towards(side: Tensor, other: Tensor, dtype: torch.dtype) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_eki._terms.arrays import as_tensor, require_finite
+from torch_eki._terms.labels import Labels, labels_of, require_order
 from torch_eki._terms.memory import empty
 from torch_eki._terms.noise import Noise, make_noise
 
@@ -20,12 +21,14 @@ class Data:
         shape: that of the user's observations, missing ones included.
         present: a flat mask over that shape, or None if nothing is missing.
         noise: Γ for the data that are present.
+        labels: those of pandas observations.
     """
 
     values: Tensor
     shape: tuple[int, ...]
     present: Tensor | None
     noise: Noise
+    labels: Labels
 
     def require_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse one run's output unless it matches, apart from axes of length 1."""
@@ -65,5 +68,8 @@ def make_data(
         )
     require_finite(given.masked_fill(given.isnan(), 0), "observations")
     mask = None if present.all() else present
+    labels = labels_of(observations)
+    require_order(noise_std, labels, "noise_std")
+    require_order(noise_cov, labels, "noise_cov")
     noise = make_noise(noise_std, noise_cov, shape, mask)
-    return Data(values[present].to(device), shape, mask, noise)
+    return Data(values[present].to(device), shape, mask, noise, labels)

@@ -23,6 +23,11 @@ _STANDARD_ERRORS, _SCALES = 0.01, 1e-7
 _IN_NOISE = Verdict(
     True, "Converged: a further step would gain less than the model's own noise hides."
 )
+_HIDDEN = Verdict(
+    False,
+    "Stalled: the model's own noise hides the effect of some parameters here, so the loss "
+    "may be lower elsewhere. Try another start, a prior, or a less noisy model.",
+)
 _STUCK = Verdict(
     False,
     "Stalled: steps no longer gain what the slopes promise. The model may have a kink "
@@ -88,6 +93,9 @@ class NoisyDescent(Descent):
     def _verdict(self, local: Local, prospect: Prospect, failed: bool) -> Verdict | None:
         quiet = local.linear.noise**2 < 1e-8 * prospect.loss
         converged = AT_MINIMUM if quiet or self.exact else _IN_NOISE
+        informed = local.linear.whole or local.model.task.problem.penalty.active
+        if converged is _IN_NOISE and not (informed or local.fits):
+            converged = _HIDDEN
         if self.idle >= _PATIENCE:
             if prospect.gain < local.slack or prospect.settled:
                 return converged
