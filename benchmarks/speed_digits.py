@@ -51,8 +51,3 @@ def _rows(dtype: torch.dtype) -> list[Row]:
 def rows() -> list[Row]:
     """The case, the measured ratio and the target of each figure."""
     return _rows(torch.float64) + _rows(torch.float32)
-
-
-if __name__ == "__main__":
-    for case, ratio, target in rows():
-        print(f"{case:90}{ratio:7.2f}   {target}")
