@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from scipy.linalg import solve_banded
 from scipy.linalg.lapack import dgtsv
+from threadpoolctl import threadpool_limits
 
 from benchmarks.paper_reference import Array, first_experiment
 from benchmarks.timing import Row, least_times
@@ -77,7 +78,9 @@ def first_experiment_rows(seed: int = 0) -> list[Row]:
         return lambda: losses.append(problem.loss(method(*run)))
 
     calls = [timed(method, run) for run in runs for method in (by_exponential_steps, by_rk45)]
-    our_time, peer_time = np.reshape(least_times(calls, 3), (-1, 2)).sum(0).tolist()
+    # With more, the threads of NumPy and torch fight, and slow the peer four times over.
+    with threadpool_limits(1):
+        our_time, peer_time = np.reshape(least_times(calls, 3), (-1, 2)).sum(0).tolist()
     difference = float(np.abs(np.divide(losses[::2], losses[1::2]) - 1).max())
     case = "the paper's first experiment, 24 runs"
     return [

@@ -1,6 +1,7 @@
 """``solve_tridiagonal``: its input checks and its derivatives."""
 
 import functools
+import inspect
 import math
 from typing import Any
 
@@ -142,3 +143,7 @@ class _Solve(torch.autograd.Function):
             for band, dim in zip(inputs[1:], in_dims[1:], strict=True)
         ]
         return _Solve.apply(inputs[0], *bands), 0
+
+
+# torch inspects this signature in every call, which costs a fifth of a small solve.
+_Solve.forward.__signature__ = inspect.signature(_Solve.forward)  # type: ignore[attr-defined]

@@ -96,7 +96,7 @@ class Closure:
     def _loop(self, points: Tensor, runner: Runner) -> Tensor:
         tensors = [tensor.detach() for tensor in self._packing.tensors]
         copies = list(zip(*_views(tensors, self._packing.unpack(points)), strict=True))
-        outputs, first = [], self._reading is None
+        outputs, first = None, self._reading is None
 
         def call(row: int) -> Any:
             for destination, source in copies:
@@ -110,12 +110,18 @@ class Closure:
             assert self._reading is not None
             values = outputs_of(result)
             self._reading.require_shape(values)
-            outputs.append(values.clone())  # The closure may reuse its buffer.
+            if outputs is None:
+                outputs = points.new_empty((len(points), *values.shape), dtype=torch.float64)
+                rows = _views([values.detach(), outputs])[0][1]
+            # At once, because the closure may reuse its buffer.
+            values = values.detach() if values.requires_grad else values
+            rows[row] = values if rows is outputs else values.numpy()
         if first and not same_targets(result, self._targets):
             # They may depend on the parameters. If so, the first point gives them again.
             runner.charge(1)
             require_same_targets(call(0), self._targets)
-        return torch.stack(outputs).to(points.device, torch.float64)
+        assert outputs is not None
+        return outputs
 
     def _call(self) -> Any:
         if self.scene.disturbed:
