@@ -25,7 +25,7 @@ def draw(history: Tensor, images: Tensor, guesses: Tensor, labels: Tensor) -> Fi
     accuracy.set(title="Unseen digits", xlabel="closure calls", ylabel="right, %")
     bottom.suptitle("Some unseen digits, and what the network reads (red if wrong)")
     for index, ax in enumerate(bottom.subplots(1, 14)):
-        ax.imshow(images[index].reshape(8, 8), cmap="gray_r")
+        ax.imshow(images[index].reshape(8, 8).numpy(), cmap="gray_r")
         right = guesses[index] == labels[index]
         ax.set_title(int(guesses[index]), color="black" if right else "tab:red")
         ax.set_axis_off()

@@ -54,7 +54,15 @@ def draw(runs: dict[str, tuple[nn.Module, list[float]]], x: Tensor, y: Tensor) -
     grid = torch.stack(torch.meshgrid(line, line, indexing="xy"), -1)
     for ax, (name, (model, losses)) in zip(maps, runs.items(), strict=True):
         inner = model(grid).softmax(-1)[..., 1]
-        ax.pcolormesh(line, line, inner, cmap="coolwarm", vmin=0, vmax=1, alpha=0.5)
+        ax.pcolormesh(
+            line.numpy(),
+            line.numpy(),
+            inner.numpy(),
+            cmap="coolwarm",
+            vmin=0,
+            vmax=1,
+            alpha=0.5,
+        )
         ax.scatter(*x.T, c=y, cmap="coolwarm", s=8)
         ax.set(title=name, aspect="equal", xticks=(), yticks=())
         curves.plot(losses, label=name)
