@@ -14,6 +14,7 @@ from torch_eki._driver.setup import Setup
 from torch_eki._driver.snapshot import Snapshot, Stride
 from torch_eki._evaluation.runner import Model, Runner
 from torch_eki._methods.protocol import Report, Task
+from torch_eki._terms.memory import keep_heap_warm
 from torch_eki._terms.packing import Groups, moving
 from torch_eki._terms.problem import Problem
 
@@ -38,6 +39,7 @@ class Engine:
         from_prior: bool = False,
     ) -> "Engine":
         """The first state. ``spread`` is for the groups that have none of their own."""
+        keep_heap_warm()
         setup = Setup.of(options, groups, moving(groups))
         problem = setup.problem(group_values(groups, "weight_decay"))
         start = setup.start(

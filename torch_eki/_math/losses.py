@@ -37,8 +37,9 @@ class CrossEntropy:
         pull = p.scatter(1, self.labels[:, None], -1.0, reduce="add")
         gradient = slopes.double() @ pull.flatten() * self.weight
         p, rows = p.to(self.dtype), slopes.to(self.dtype).unflatten(1, p.shape)
-        means = (rows * p) @ p.new_ones(p.shape[1])
-        root = (rows - means[..., None]).mul_(p.sqrt()).flatten(1)
+        weighted = rows * p
+        means = weighted @ p.new_ones(p.shape[1])
+        root = torch.sub(rows, means[..., None], out=weighted).mul_(p.sqrt()).flatten(1)
         return gradient, (root @ root.T).double() * self.weight
 
 

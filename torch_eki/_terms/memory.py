@@ -28,3 +28,13 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right`` for a wide ``right``, in its dtype."""
     out = empty((len(left), right.shape[1]), right)
     return torch.mm(left.to(right), right, out=out)
+
+
+def keep_heap_warm() -> None:
+    """Keep glibc from handing a step's few megabytes back to the system after each step.
+
+    It holds on to twice the largest block that it has seen freed, up to a limit. Without
+    this, a step on a small network faults in over a thousand fresh pages. The block is
+    never touched, so it costs nothing, and other allocators ignore it.
+    """
+    np.empty(2**24, np.uint8)
