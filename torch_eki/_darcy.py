@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_eki._terms.arrays import as_tensor, count
+from torch_eki._terms.arrays import as_traced, count
 from torch_eki._tridiagonal import solve_tridiagonal
 
 
@@ -32,8 +32,7 @@ class Darcy1D(torch.nn.Module):
         self.sensors = count(sensors, "sensors", 1)
 
     def forward(self, u: Tensor) -> Tensor:
-        if not (isinstance(u, Tensor) and u.is_floating_point()):
-            u = as_tensor(u, "u")
+        u = as_traced(u, "u")
         if u.shape[-1:] != (self.cells,):
             raise ValueError(
                 f"u must have shape (..., {self.cells}), one value for each cell; got "

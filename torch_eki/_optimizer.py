@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from torch.optim.optimizer import ParamsT
 
 from torch_eki._driver import ask_tell
-from torch_eki._driver.engine import Engine
+from torch_eki._driver.engine import Engine, arithmetic
 from torch_eki._driver.groups import check_group, group_values, plain_spread
 from torch_eki._driver.options import DEFAULT_MEMORY_LIMIT, make_options
 from torch_eki._driver.snapshot import announce
@@ -125,13 +125,13 @@ class TEKIOptimizer(torch.optim.Optimizer):
         defaults = {"lr": lr, "spread": spread, "weight_decay": weight_decay}
         check_group(defaults)
         super().__init__(params, defaults)
-        with _arithmetic(self.param_groups):
+        with arithmetic(self.param_groups):
             self._engine = Engine.begin(options, self.param_groups, overall, ensemble)
 
     @property
     def ensemble(self) -> Tensor:
         """``(J, n)``: a copy of the members, over the parameters that are not frozen."""
-        with _arithmetic(self.param_groups):
+        with arithmetic(self.param_groups):
             return for_user(self._engine, self._engine.members(self._problem()))
 
     @property
@@ -171,11 +171,11 @@ class TEKIOptimizer(torch.optim.Optimizer):
             Φ at the start of the step, as a 0-d tensor.
         """
         self._require_model(closure)
-        with _arithmetic(self.param_groups):
+        with arithmetic(self.param_groups):
             engine = self._engine.following(self.param_groups).striding(self.param_groups)
         setup, before = engine.setup, self._engine.snapshot
         model = None if closure is None else self._closure(closure, engine)
-        with _arithmetic(self.param_groups), self._restoring(engine, model):
+        with arithmetic(self.param_groups), self._restoring(engine, model):
             after, loss = engine.step(engine.runner(model or setup.black_box()))
             if model is not None:
                 after = after.having(habits=model.habits)
@@ -186,7 +186,7 @@ class TEKIOptimizer(torch.optim.Optimizer):
 
     def ask(self) -> Tensor:
         """The ``(m, n)`` points to run next. m varies; asking again gives the same points."""
-        with _arithmetic(self.param_groups):
+        with arithmetic(self.param_groups):
             self._engine, points = ask_tell.ask(self._engine, self.param_groups)
         return for_user(self._engine, points)
 
@@ -197,7 +197,7 @@ class TEKIOptimizer(torch.optim.Optimizer):
             Φ at the start of the step if they finish it, and None if it needs more.
         """
         engine = self._engine
-        with _arithmetic(self.param_groups):
+        with arithmetic(self.param_groups):
             after, loss = ask_tell.tell(engine, outputs)
             if after.snapshot.told:
                 self._engine = after
@@ -216,7 +216,7 @@ class TEKIOptimizer(torch.optim.Optimizer):
         verdict = snapshot.verdict or Verdict(False, "Not finished: take more steps.")
         losses = (snapshot.state.loss(), snapshot.loss, float("inf"))
         loss = next(value for value in losses if value is not None)
-        with _arithmetic(self.param_groups):
+        with arithmetic(self.param_groups):
             return make_result(self._engine, self._problem(), verdict, loss, snapshot.tally, [])
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -226,7 +226,7 @@ class TEKIOptimizer(torch.optim.Optimizer):
             check_group(self.param_groups[-1])
             if hasattr(self, "_engine"):
                 self._require_no_open_ask("add_param_group")
-                with _arithmetic(self.param_groups):
+                with arithmetic(self.param_groups):
                     self._engine = self._engine.following(self.param_groups)
         except BaseException:
             self.param_groups.pop()
@@ -329,12 +329,3 @@ class TEKIOptimizer(torch.optim.Optimizer):
                 f"{name} cannot interrupt a step that ask began. Go on with ask and tell "
                 "until tell returns a loss."
             )
-
-
-@contextmanager
-def _arithmetic(groups: list[dict[str, Any]]) -> Iterator[None]:
-    """The optimizer's own arithmetic: no graph, and no autocast."""
-    tensors = (tensor for group in groups for tensor in group["params"])
-    device = next(tensors, torch.empty(0)).device.type
-    with torch.no_grad(), torch.autocast(device, enabled=False):
-        yield

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_eki._driver.engine import Engine
 from torch_eki._driver.snapshot import UNRESPONSIVE
 from torch_eki._driver.uncertainty import Uncertainty
 from torch_eki._evaluation.runner import Tally
+from torch_eki._math.random import seeded
 from torch_eki._methods.protocol import Verdict
 from torch_eki._terms.arrays import count as whole
 from torch_eki._terms.problem import Problem
@@ -58,8 +58,7 @@ class Result:
 
     def sample(self, count: int, seed: int | None = None) -> Any:
         """``(count, n)`` draws from the Gaussian behind ``std``, clipped to the bounds."""
-        generator = torch.Generator()
-        generator.manual_seed(generator.seed() if seed is None else whole(seed, "seed", 0))
+        generator = seeded(None if seed is None else whole(seed, "seed", 0))
         draws = self._require_uncertainty().sample(whole(count, "count", 0), generator)
         return self._like_x(draws)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torch_eki._driver.checkpoint import Checkpoint
-from torch_eki._driver.engine import Engine
+from torch_eki._driver.engine import Engine, arithmetic
 from torch_eki._driver.groups import plain_spread
 from torch_eki._driver.history import Progress
 from torch_eki._driver.identity import digests, problem_identity
@@ -79,8 +79,8 @@ def solve(
         ensemble = as_tensor(ensemble, "ensemble")
     x = _first_point(x0, ensemble, checked.prior, checked.bounds)
     x = x.to("cpu", torch.float64) if numpy else x
-    with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
-        groups = [{"params": [x], "spread": None, "weight_decay": decay}]
+    groups = [{"params": [x], "spread": None, "weight_decay": decay}]
+    with arithmetic(groups):
         engine = Engine.begin(checked, groups, spread, ensemble, from_prior=template is None)
         problem = engine.setup.problem((decay,))
         stopping = make_stopping(engine, problem, max_evaluations, t_end, discrepancy)

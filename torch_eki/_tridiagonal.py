@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_eki._math.tridiagonal import solve_systems
-from torch_eki._terms.arrays import as_tensor
+from torch_eki._terms.arrays import as_traced
 
 _NAMES = ("lower", "diagonal", "upper", "rhs")
 
@@ -46,7 +46,7 @@ def solve_tridiagonal(
         tensor([1.5000, 2.0000, 1.5000])
     """
     bands = [
-        _as_band(band, name)
+        as_traced(band, name)
         for band, name in zip((lower, diagonal, upper, rhs), _NAMES, strict=True)
     ]
     dtype = functools.reduce(torch.promote_types, {band.dtype for band in bands})
@@ -54,12 +54,6 @@ def solve_tridiagonal(
     working = torch.float64 if dtype == torch.float64 else torch.float32
     bands = [band if band.dtype == working else band.to(working) for band in bands]
     return _Solve.apply(check_errors, *_broadcast(bands)).to(dtype)
-
-
-def _as_band(value: Any, name: str) -> Tensor:
-    if isinstance(value, Tensor) and value.is_floating_point():
-        return value
-    return as_tensor(value, name)
 
 
 def _broadcast(bands: list[Tensor]) -> list[Tensor]:

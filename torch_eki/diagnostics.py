@@ -98,9 +98,12 @@ def span_minimum(
     members = _members(first, "first", prior)
     centre, directions = members.double().mean(0), _directions(members)
     data = make_data(observations, noise_std, noise_cov, members.device)
-    gaussian = None if prior is None else make_prior(prior, centre).gaussian
+    checked = None if prior is None else make_prior(prior, centre)
+    gaussian = None if checked is None else checked.gaussian
     penalty = Penalty(gaussian, number(prior_weight, "prior_weight"))
-    to_natural = _to_natural(prior, centre)
+
+    def to_natural(points: Tensor) -> Tensor:
+        return points if checked is None else checked.to_natural(points)
 
     def residuals(weights: Tensor) -> Tensor:
         points = centre + weights.double().view(-1, len(directions)) @ directions
@@ -215,10 +218,6 @@ def _directions(members: Tensor) -> Tensor:
     if singular[0] <= round_off:
         raise ValueError("The members of first are all equal, so they span nothing.")
     return vectors[:, singular > round_off].T @ anomalies / math.sqrt(size)
-
-
-def _to_natural(prior: Any, like: Tensor) -> Callable[[Tensor], Tensor]:
-    return (lambda u: u) if prior is None else make_prior(prior, like).to_natural
 
 
 def _like(values: Tensor, given: Any) -> Any:

@@ -1,6 +1,8 @@
 """A run as a value: each operation returns a new engine, and writes to nothing."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +15,7 @@ from torch_eki._driver.repacking import repacked
 from torch_eki._driver.setup import Setup
 from torch_eki._driver.snapshot import Snapshot, Stride
 from torch_eki._evaluation.runner import Model, Runner
+from torch_eki._math.random import seeded
 from torch_eki._methods.protocol import Report, Task
 from torch_eki._terms.memory import keep_heap_warm
 from torch_eki._terms.packing import Groups, moving
@@ -22,9 +25,18 @@ from torch_eki._terms.problem import Problem
 _ROUNDS = 5000
 
 
+@contextmanager
+def arithmetic(groups: Groups) -> Iterator[None]:
+    """The optimizer's own arithmetic: no graph, and no autocast."""
+    tensors = (tensor for group in groups for tensor in group["params"])
+    device = next(tensors, torch.empty(0)).device.type
+    with torch.no_grad(), torch.autocast(device, enabled=False):
+        yield
+
+
 @dataclass(frozen=True)
 class Engine:
-    """Call its operations under ``no_grad``, with autocast off."""
+    """Call its operations inside ``arithmetic``."""
 
     setup: Setup
     snapshot: Snapshot
@@ -45,11 +57,7 @@ class Engine:
         start = setup.start(
             problem, setup.spread(groups, spread), ensemble, from_prior=from_prior
         )
-        generator = torch.Generator()
-        if options.seed is None:
-            generator.seed()
-        else:
-            generator.manual_seed(options.seed)
+        generator = seeded(options.seed)
         state = options.entry.start(start, problem, generator)
         packing = setup.packing
         first = Snapshot(

@@ -124,8 +124,7 @@ class Closure:
         return outputs
 
     def _call(self) -> Any:
-        if self.scene.disturbed:
-            self.scene.rewind()
+        self.scene.rewind()
         if self._calls_backward:
             with SkipBackward():
                 return self._as_the_user_would()

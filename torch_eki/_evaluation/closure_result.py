@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_eki._evaluation.runner import all_ok, half_square
 from torch_eki._evaluation.runs import Kind, Runs
 from torch_eki._math.losses import CrossEntropy
-from torch_eki._terms.arrays import as_tensor
+from torch_eki._terms.arrays import as_traced
 from torch_eki._terms.noise import Noise
 
 LossFunction = Callable[[Tensor, Any], Tensor]
@@ -25,14 +25,12 @@ def outputs_of(result: Any) -> Tensor:
     """The part of a closure's result that depends on the parameters."""
     if isinstance(result, tuple) and len(result) == 2:
         result = result[0]
-    if isinstance(result, Tensor) and result.is_floating_point():
-        return result
     if result is None or isinstance(result, tuple):
         raise TypeError(
             "The closure must return residuals, a pair (outputs, targets) or a scalar "
             f"loss; got {'None' if result is None else f'a tuple of {len(result)}'}."
         )
-    return as_tensor(result, "The closure's result")
+    return as_traced(result, "The closure's result")
 
 
 def targets_of(result: Any) -> Tensor | None:

@@ -46,7 +46,6 @@ class Scene:
         self._streams_after: list[Tensor] = []
         self._before: list[_Buffer] = []
         self._after: list[_Buffer] = []
-        self.disturbed = False  # Whether the first call changed anything.
 
     @contextmanager
     def watch(self) -> Iterator[None]:
@@ -77,7 +76,6 @@ class Scene:
             streams = self._streams()
             drew = not all(map(torch.equal, streams, self._streams_before))
             self._streams_after = streams if drew else []
-            self.disturbed = drew or bool(self._before)
 
     def rewind(self) -> None:
         """Go back to before the first call."""

@@ -41,10 +41,11 @@ class Journal:
 
     def resume(self, points: Tensor) -> Batch | None:
         """The next recorded round, if it was for these points. If not, forget the rest."""
-        batch = self.batches[self.position] if self.position < len(self.batches) else None
-        if batch is None or len(batch.done) != len(points):
-            batch = None
-        elif batch.key is None or batch.key == checksum(points):
+        if self.position >= len(self.batches):
+            return None
+        batch = self.batches[self.position]
+        same_size = len(batch.done) == len(points)
+        if same_size and (batch.key is None or batch.key == checksum(points)):
             self.position += 1
             return batch
         del self.batches[self.position :]

@@ -4,6 +4,12 @@ import torch
 from torch import Tensor
 
 
+def seeded(seed: int | None) -> torch.Generator:
+    """A new generator, from fresh entropy if there is no seed."""
+    generator = torch.Generator()
+    return generator.manual_seed(generator.seed() if seed is None else seed)
+
+
 def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
     """Standard normal draws with the dtype and device of ``like``."""
     return torch.randn(shape, generator=generator, dtype=like.dtype).to(like.device)

@@ -22,6 +22,13 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return value.detach() if value.is_floating_point() else value.double()
 
 
+def as_traced(value: Any, name: str) -> Tensor:
+    """As ``as_tensor``, but a floating-point tensor stays itself, with its graph."""
+    if isinstance(value, Tensor) and value.is_floating_point():
+        return value
+    return as_tensor(value, name)
+
+
 def _from_array(value: Any, name: str) -> Tensor:
     problem = f"{name} must be a number or a rectangular array of numbers, got "
     if value is None or isinstance(value, str | bytes | dict):

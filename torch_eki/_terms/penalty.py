@@ -42,6 +42,8 @@ class Penalty:
 
     def value(self, point: Tensor) -> float:
         """The penalty at one ``(n,)`` point."""
+        if not self.active:
+            return 0.0
         return 0.5 * float(self.residuals(point[None].double()).square().sum())
 
     def gradient(self, point: Tensor) -> Tensor:

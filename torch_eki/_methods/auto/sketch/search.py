@@ -64,7 +64,9 @@ class Search:
             points, promise = self._destinations(x), self.survey.gain(x)
             rounds.append(runs := site.task.run(torch.cat([extra, points])))
             rows = enumerate(points, len(extra))
-            losses = [runs.misfit(row) + site.penalty(point) for row, point in rows]
+            losses = [
+                runs.misfit(row) + site.problem.penalty.value(point) for row, point in rows
+            ]
             values, extra = runs.values[len(extra)], extra[:0]
             if losses[-1] < before + self.slack:
                 centre, loss = points[-1].clone(), losses[-1]

@@ -42,20 +42,13 @@ class Site:
         inner = movable
         if (bounds := task.problem.bounds) is not None:
             inner = movable & (centre > bounds.low) & (centre < bounds.high)
-        count, batched = (
-            int(movable.count_nonzero()),
-            not steady and task.problem.outputs is None,
-        )
+        count = int(movable.count_nonzero())
+        batched = not steady and task.problem.outputs is None
         return cls(task, frame, centre, movable, inner, count, batched)
 
     @property
     def problem(self) -> Problem:
         return self.task.problem
-
-    def penalty(self, point: Tensor) -> float:
-        """The part of Φ at an ``(n,)`` point that takes no run."""
-        penalty = self.problem.penalty
-        return penalty.value(point) if penalty.active else 0.0
 
     def realise_(self, rows: Tensor) -> Tensor:
         """Change offsets, in place, to what is left after rounding and clipping."""

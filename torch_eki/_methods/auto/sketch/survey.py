@@ -48,7 +48,7 @@ class Look:
                 refuge = bounds.clip(refuge)
         if not runs.ok.all():
             directions, slopes = directions.select(runs.ok[1:]), slopes[runs.ok[1:]]
-        loss = misfit + site.penalty(site.centre if refuge is None else refuge)
+        loss = misfit + site.problem.penalty.value(site.centre if refuge is None else refuge)
         return cls(site, runs, directions, slopes, misfit, loss, refuge)
 
     @property
