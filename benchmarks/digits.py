@@ -125,9 +125,10 @@ def main() -> None:
     name = f"separable CMA-ES, {CMA_BUDGET:,} calls, population {best[0]}, σ = {best[1]}"
     report(name, peers)
 
+    goals = [peer.training_loss() for peer in peers]
     calls = [
-        next((count for count, loss in curve if loss <= peer.training_loss()), np.inf)
-        for curve, peer in zip(curves, peers, strict=True)
+        next((count for count, loss in curve if loss <= goal), np.inf)
+        for curve, goal in zip(curves, goals, strict=True)
     ]
     median = statistics.median(calls)
     print(
