@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from torch_eki._darcy import Darcy1D
-from torch_eki._terms.laplacian import LaplacianPrior
+from torch_eki._problem.laplacian import LaplacianPrior
 
 
 def closed_form(u, sensors):

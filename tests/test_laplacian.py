@@ -9,7 +9,7 @@ import torch
 from scipy.stats import multivariate_normal
 from torch.testing import assert_close
 
-from torch_eki._terms.laplacian import LaplacianPrior, SineGaussian
+from torch_eki._problem.laplacian import LaplacianPrior, SineGaussian
 
 
 def by_definition(n, beta, alpha):

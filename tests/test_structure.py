@@ -11,11 +11,14 @@ import torch_eki
 
 PACKAGE = Path(torch_eki.__file__).parent
 LAYERS = [
-    ["_terms"],
+    ["_problem"],
     ["_math"],
     ["_evaluation"],
+    ["_parts"],
     ["_methods"],
-    ["_driver", "_result", "_optimizer", "_solve"],
+    ["_results"],
+    ["_driver"],
+    ["_optimizer", "_solve"],
 ]
 
 

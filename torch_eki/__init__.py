@@ -4,9 +4,9 @@ from torch_eki._basis_ensemble import basis_ensemble
 from torch_eki._darcy import Darcy1D
 from torch_eki._evaluation.errors import EvaluationError, EvaluationWarning
 from torch_eki._optimizer import TEKIOptimizer
-from torch_eki._result import Result
+from torch_eki._problem.laplacian import LaplacianPrior
+from torch_eki._results.result import Result
 from torch_eki._solve import solve
-from torch_eki._terms.laplacian import LaplacianPrior
 from torch_eki._tridiagonal import solve_tridiagonal
 
 __version__ = "0.1.0"

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_eki._terms.arrays import count
-from torch_eki._terms.prior import describe, make_prior
+from torch_eki._problem.arrays import count
+from torch_eki._problem.prior import describe, make_prior
 
 
 def basis_ensemble(prior: Distribution, size: int) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_eki._terms.arrays import as_traced, count
+from torch_eki._problem.arrays import as_traced, count
 from torch_eki._tridiagonal import solve_tridiagonal
 
 

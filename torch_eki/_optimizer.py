@@ -14,12 +14,13 @@ from torch_eki._driver import ask_tell
 from torch_eki._driver.engine import Engine, arithmetic
 from torch_eki._driver.groups import check_group, group_values, plain_spread
 from torch_eki._driver.options import DEFAULT_MEMORY_LIMIT, make_options
+from torch_eki._driver.reporting import for_user, make_result, theta_for_user
 from torch_eki._driver.snapshot import announce
 from torch_eki._driver.state_dict import from_state_dict, to_state_dict
 from torch_eki._evaluation.closure import Closure
 from torch_eki._methods.protocol import Verdict
-from torch_eki._result import Result, for_user, make_result, theta_for_user
-from torch_eki._terms.problem import Problem
+from torch_eki._problem.problem import Problem
+from torch_eki._results.result import Result
 
 
 class TEKIOptimizer(torch.optim.Optimizer):

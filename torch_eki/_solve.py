@@ -16,10 +16,10 @@ from torch_eki._driver.identity import digests, problem_identity
 from torch_eki._driver.loop import Loop
 from torch_eki._driver.options import KEYWORDS, make_options, suggestion
 from torch_eki._driver.stopping import make_stopping
-from torch_eki._result import Result
-from torch_eki._terms.arrays import as_tensor, number
-from torch_eki._terms.bounds import make_bounds
-from torch_eki._terms.prior import describe, make_prior
+from torch_eki._problem.arrays import as_tensor, number
+from torch_eki._problem.bounds import make_bounds
+from torch_eki._problem.prior import describe, make_prior
+from torch_eki._results.result import Result
 
 
 def solve(

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_eki._math.tridiagonal import solve_systems
-from torch_eki._terms.arrays import as_traced
+from torch_eki._problem.arrays import as_traced
 
 _NAMES = ("lower", "diagonal", "upper", "rhs")
 

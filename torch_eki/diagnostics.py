@@ -13,12 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_eki._problem.arrays import as_tensor, number, require_finite
+from torch_eki._problem.data import make_data
+from torch_eki._problem.penalty import Penalty
+from torch_eki._problem.prior import make_prior
+from torch_eki._problem.settings import Settings
 from torch_eki._solve import solve
-from torch_eki._terms.arrays import as_tensor, number, require_finite
-from torch_eki._terms.data import make_data
-from torch_eki._terms.penalty import Penalty
-from torch_eki._terms.prior import make_prior
-from torch_eki._terms.settings import Settings
 
 __all__ = [
     "gradient_error",

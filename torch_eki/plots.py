@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_eki._result import Result
-from torch_eki._terms.arrays import as_tensor
+from torch_eki._problem.arrays import as_tensor
+from torch_eki._results.result import Result
 
 try:
     from matplotlib.axes import Axes

@@ -1,1 +1,1 @@
-"""Layer 5: what `TEKIOptimizer` and `solve` share, from options to saved state."""
+"""What `TEKIOptimizer` and `solve` share: options, the loop, stopping and saving."""

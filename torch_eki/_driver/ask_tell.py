@@ -11,9 +11,9 @@ from torch_eki._driver.engine import Engine
 from torch_eki._evaluation.black_box import BlackBox, marks_failure, require_rows
 from torch_eki._evaluation.errors import PointsNeeded
 from torch_eki._evaluation.journal import Batch, Journal
-from torch_eki._terms.arrays import as_tensor
-from torch_eki._terms.data import Data
-from torch_eki._terms.packing import Groups
+from torch_eki._problem.arrays import as_tensor
+from torch_eki._problem.data import Data
+from torch_eki._problem.packing import Groups
 
 
 def ask(engine: Engine, groups: Groups) -> tuple[Engine, Tensor]:

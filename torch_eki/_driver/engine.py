@@ -17,9 +17,9 @@ from torch_eki._driver.snapshot import Snapshot, Stride
 from torch_eki._evaluation.runner import Model, Runner
 from torch_eki._math.random import seeded
 from torch_eki._methods.protocol import Report, Task
-from torch_eki._terms.memory import keep_heap_warm
-from torch_eki._terms.packing import Groups, moving
-from torch_eki._terms.problem import Problem
+from torch_eki._problem.memory import keep_heap_warm
+from torch_eki._problem.packing import Groups, moving
+from torch_eki._problem.problem import Problem
 
 # The most rounds in one step. The paper's whole experiment takes a few hundred.
 _ROUNDS = 5000
@@ -128,7 +128,15 @@ class Engine:
         if stride.remaining > 0:
             lr, rates = stride.remaining, self._rates(stride)
             task = Task(
-                problem, runner, generator, lr, rates, snapshot.time, stride.free, target
+                problem,
+                runner,
+                generator,
+                lr,
+                rates,
+                snapshot.time,
+                stride.free,
+                target,
+                runner.budget - runner.tally.evaluations,
             )
             state, report = state.advance(task)
         if report is None or runner.tally.rounds == rounds:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_eki._driver.options import KEYWORDS
-from torch_eki._terms.arrays import as_tensor, number
-from torch_eki._terms.packing import Groups
+from torch_eki._problem.arrays import as_tensor, number
+from torch_eki._problem.packing import Groups
 
 _OWN = ("lr", "spread", "weight_decay")
 

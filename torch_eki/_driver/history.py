@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_eki._driver.engine import Engine
-from torch_eki._result import for_user, theta_for_user
-from torch_eki._terms.problem import Problem
+from torch_eki._driver.reporting import for_user, theta_for_user
+from torch_eki._problem.problem import Problem
 
 Row = dict[str, Any]
 _COUNTS = ("step", "evaluations", "rounds", "failures")

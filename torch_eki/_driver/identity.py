@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_eki._driver.setup import Setup
 from torch_eki._evaluation.journal import checksum
-from torch_eki._terms.arrays import as_tensor
-from torch_eki._terms.prior import Prior
+from torch_eki._problem.arrays import as_tensor
+from torch_eki._problem.prior import Prior
 
 Identity = dict[str, Any]
 

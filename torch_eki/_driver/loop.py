@@ -8,13 +8,14 @@ from typing import Any
 from torch_eki._driver import history
 from torch_eki._driver.checkpoint import Checkpoint
 from torch_eki._driver.engine import Engine
+from torch_eki._driver.reporting import make_result, uncertainty_of
 from torch_eki._driver.snapshot import announce
 from torch_eki._driver.stopping import Stopping
 from torch_eki._evaluation.errors import BudgetExhausted, EvaluationError
 from torch_eki._evaluation.journal import Journal
 from torch_eki._evaluation.runner import Runner
 from torch_eki._methods.protocol import Verdict
-from torch_eki._result import Result, make_result, uncertainty_of
+from torch_eki._results.result import Result
 
 
 class _Stop(Exception):

@@ -10,9 +10,9 @@ from typing import Any
 
 from torch_eki._methods import METHODS
 from torch_eki._methods.protocol import Method
-from torch_eki._terms.arrays import count, number
-from torch_eki._terms.noise import Noise, make_noise
-from torch_eki._terms.settings import Settings
+from torch_eki._problem.arrays import count, number
+from torch_eki._problem.noise import Noise, make_noise
+from torch_eki._problem.settings import Settings
 
 DEFAULT_MEMORY_LIMIT = 8 * 2**30
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_eki._driver.groups import group_values
 from torch_eki._driver.setup import Setup
 from torch_eki._driver.snapshot import Snapshot
-from torch_eki._terms.packing import Groups, Packing, moving
+from torch_eki._problem.packing import Groups, Packing, moving
 
 
 def repacked(

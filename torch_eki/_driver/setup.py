@@ -11,12 +11,12 @@ from torch_eki._driver.options import Options
 from torch_eki._evaluation.black_box import BlackBox
 from torch_eki._evaluation.journal import Journal
 from torch_eki._evaluation.member import Forward
-from torch_eki._terms.arrays import as_tensor, per_entry
-from torch_eki._terms.coordinates import Coordinates, make_coordinates
-from torch_eki._terms.data import Data, make_data
-from torch_eki._terms.packing import Groups, Packing, make_packing
-from torch_eki._terms.penalty import Penalty
-from torch_eki._terms.problem import Problem, Start
+from torch_eki._problem.arrays import as_tensor, per_entry
+from torch_eki._problem.coordinates import Coordinates, make_coordinates
+from torch_eki._problem.data import Data, make_data
+from torch_eki._problem.packing import Groups, Packing, make_packing
+from torch_eki._problem.penalty import Penalty
+from torch_eki._problem.problem import Problem, Start
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,12 @@ class Setup:
         outputs = None if self.data is None else len(self.data.values)
         options = self.options
         return Problem(
-            penalty, self.coordinates.bounds, outputs, options.noise_given, options.settings
+            penalty,
+            self.coordinates.bounds,
+            outputs,
+            options.noise_given,
+            options.settings,
+            None if self.data is None else "residuals",
         )
 
     def black_box(self, journal: Journal | None = None) -> BlackBox:

@@ -7,7 +7,7 @@ from torch_eki._driver.groups import check_group
 from torch_eki._driver.identity import Identity, problem_identity
 from torch_eki._driver.saving import content, require_identity, seal, unseal
 from torch_eki._driver.setup import Setup
-from torch_eki._terms.packing import Groups
+from torch_eki._problem.packing import Groups
 
 _NAME = "The state_dict"
 

@@ -7,8 +7,8 @@ from typing import Any
 from torch_eki._driver.engine import Engine
 from torch_eki._driver.snapshot import Snapshot, Stride
 from torch_eki._methods.protocol import Verdict
-from torch_eki._terms.arrays import count, number
-from torch_eki._terms.problem import Problem
+from torch_eki._problem.arrays import count, number
+from torch_eki._problem.problem import Problem
 
 # The default budget, in runs of the whole ensemble.
 _TIMED_ROUNDS = 5000

@@ -1,1 +1,1 @@
-"""Layer 3: points in, outputs and a failure mask out."""
+"""Running the model: points in, outputs and failures out."""

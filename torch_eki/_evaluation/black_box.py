@@ -15,7 +15,7 @@ from torch_eki._evaluation.journal import Batch, Journal
 from torch_eki._evaluation.member import Failure, Forward
 from torch_eki._evaluation.runner import Runner, all_ok, half_square
 from torch_eki._evaluation.runs import Runs
-from torch_eki._terms.data import Data
+from torch_eki._problem.data import Data
 
 # A batched model may overwrite its input. A batch of up to this many numbers is copied,
 # so that failed rows can run again; for a larger one the memory matters more.

@@ -21,8 +21,8 @@ from torch_eki._evaluation.closure_scene import Scene
 from torch_eki._evaluation.runner import Runner
 from torch_eki._evaluation.runs import Runs
 from torch_eki._evaluation.vectorized import SkipBackward, agree, run_vectorized
-from torch_eki._terms.noise import Noise
-from torch_eki._terms.packing import Packing
+from torch_eki._problem.noise import Noise
+from torch_eki._problem.packing import Packing
 
 # Below this many points, vmap costs more than it saves.
 _FEWEST_VECTORIZED = 4

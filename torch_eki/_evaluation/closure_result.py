@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_eki._evaluation.runner import all_ok, half_square
-from torch_eki._evaluation.runs import Kind, Runs
+from torch_eki._evaluation.runs import Runs
 from torch_eki._math.losses import CrossEntropy
-from torch_eki._terms.arrays import as_traced
-from torch_eki._terms.noise import Noise
+from torch_eki._problem.arrays import as_traced
+from torch_eki._problem.noise import Noise
+from torch_eki._problem.problem import Kind
 
 LossFunction = Callable[[Tensor, Any], Tensor]
 

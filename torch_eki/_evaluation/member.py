@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_eki._terms.arrays import as_tensor
-from torch_eki._terms.labels import Labels, require_order
+from torch_eki._problem.arrays import as_tensor
+from torch_eki._problem.labels import Labels, require_order
 
 # Exceptions that point to a fault in the code, rather than to unlucky parameters.
 _BUGS = (NameError, AttributeError, TypeError, ImportError, SyntaxError)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_eki._evaluation.errors import BudgetExhausted, EvaluationError
 from torch_eki._evaluation.runs import Runs
-from torch_eki._terms.coordinates import Coordinates
+from torch_eki._problem.coordinates import Coordinates
 
 # An output is absurd if it is this many times larger than the data and the first runs.
 _ABSURD = 1e6

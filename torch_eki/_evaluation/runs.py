@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 from torch import Tensor
 
-Kind = Literal["residuals", "outputs", "scalar"]
+from torch_eki._problem.problem import Kind
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_eki._evaluation.closure_result import outputs_of
-from torch_eki._terms.packing import Packing
+from torch_eki._problem.packing import Packing
 
 
 class SkipBackward(TorchFunctionMode):

@@ -1,1 +1,1 @@
-"""Layer 2: pure functions on tensors."""
+"""Pure functions: Kalman updates, spectra and the trust-region subproblem."""

@@ -1,10 +1,21 @@
-"""Layer 4: the methods. A new one is a file here, and a line in this table."""
+"""The methods. A new one is a file here, and a line in this table."""
 
-from torch_eki._methods import auto, euler, exponential, ode, posterior, stochastic
+from torch_eki._methods import (
+    auto,
+    euler,
+    exponential,
+    gauss_newton,
+    ode,
+    posterior,
+    stochastic,
+    subspace,
+)
 from torch_eki._methods.protocol import Method
 
 METHODS: dict[str, Method] = {
     "auto": auto.METHOD,
+    "gauss-newton": gauss_newton.METHOD,
+    "subspace": subspace.METHOD,
     "exponential": exponential.METHOD,
     "euler": euler.METHOD,
     "stochastic": stochastic.METHOD,

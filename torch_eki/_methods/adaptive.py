@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_eki._math import precisions
 from torch_eki._math.spectrum import Spectrum
 from torch_eki._methods.span import Span, affine
-from torch_eki._terms.problem import Problem
+from torch_eki._problem.problem import Problem
 
 # The default M, over the largest first θ. θ grows like √t at most, so it is seldom met.
 _DEFAULT_HEADROOM = 1e6

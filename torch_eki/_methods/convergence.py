@@ -9,7 +9,7 @@ from torch_eki._math import kalman
 from torch_eki._math.spectrum import Spectrum
 from torch_eki._methods.protocol import Verdict
 from torch_eki._methods.survey import ROUND_OFF, Survey
-from torch_eki._terms.problem import Problem
+from torch_eki._problem.problem import Problem
 
 # Converged: a full step would gain this share of Φ, or change the parameters by as little.
 _TOLERANCE = 1e-8

@@ -14,7 +14,7 @@ _SUBSTEP = 0.2
 
 
 @dataclass(frozen=True)
-class EulerFlow(Flow):
+class EulerFlow(Flow, kind="euler"):
     """One step of ``lr`` if that is stable, else a substep of its own choosing."""
 
     def integrate(self, field: Field[Self], task: Task) -> tuple[Self, float]:

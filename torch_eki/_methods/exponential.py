@@ -17,7 +17,7 @@ from torch_eki._math.spectrum import Spectrum
 from torch_eki._methods.first_ensemble import default_size
 from torch_eki._methods.flow import SETTINGS, Field, Flow, step_for
 from torch_eki._methods.protocol import Method, Task
-from torch_eki._terms.problem import Problem
+from torch_eki._problem.problem import Problem
 
 # Limits on 2(1 − ρ)h·λmax. The longest step halves the variance in the fastest
 # direction. No defect shortens one below the least.
@@ -35,7 +35,7 @@ _PATIENCE = 20
 
 
 @dataclass(frozen=True)
-class ExponentialFlow(Flow):
+class ExponentialFlow(Flow, kind="exponential"):
     """Stable at any step length, so ``lr`` is never split.
 
     Attributes:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_eki._math.random import normal, standardised
-from torch_eki._terms.memory import empty
-from torch_eki._terms.problem import Problem, Start
+from torch_eki._problem.memory import empty
+from torch_eki._problem.problem import Problem, Start
 
 # Without a prior or a spread: wide enough to move, and seldom across zero.
 _RELATIVE_SPREAD = 0.25

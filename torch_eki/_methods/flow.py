@@ -13,8 +13,8 @@ from torch_eki._methods.convergence import judge
 from torch_eki._methods.protocol import Report, Task
 from torch_eki._methods.span import Span
 from torch_eki._methods.survey import Survey, survey
-from torch_eki._terms.penalty import Penalty
-from torch_eki._terms.problem import Problem, Start
+from torch_eki._problem.penalty import Penalty
+from torch_eki._problem.problem import Problem, Start
 
 SETTINGS = frozenset({"inflation", "regularization", "theta_max"})
 

@@ -41,11 +41,14 @@ _LOOSEST = 0.1
 
 
 @dataclass(frozen=True)
-class OdeFlow(Flow):
+class OdeFlow(Flow, kind="odeint"):
     """``step`` is the solver's next step length, which odeint itself would forget."""
 
     solver: str
     step: float | None = None
+
+    def method(self) -> str:
+        return self.solver
 
     def integrate(self, field: Field[Self], task: Task) -> tuple[Self, float]:
         if _touches_bounds(field.flow, task):

@@ -20,7 +20,7 @@ from torch_eki._methods import auto
 from torch_eki._methods.protocol import Method, Report, State, Task, Verdict
 from torch_eki._methods.span import Span
 from torch_eki._methods.survey import survey
-from torch_eki._terms.problem import Problem, Start
+from torch_eki._problem.problem import Problem, Start
 
 # Changes are in posterior deviations. The iteration stops at the size of the model's
 # nonlinearity, which limits the approximation anyway, within this range.
@@ -35,7 +35,7 @@ _ITERATIONS = 100
 
 
 @dataclass(frozen=True)
-class Posterior(Span):
+class Posterior(Span, kind="posterior"):
     """The iteration itself.
 
     Attributes:
@@ -142,7 +142,7 @@ def _observed_change(before: Posterior, after: Posterior) -> float:
 
 
 @dataclass(frozen=True)
-class PosteriorSearch(State):
+class PosteriorSearch(State, kind="posterior/search"):
     """The search for the minimum, from whose curvature the iteration starts."""
 
     search: State

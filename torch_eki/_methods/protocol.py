@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
 
 import torch
 from torch import Tensor
 
 from torch_eki._evaluation.runs import Runs
-from torch_eki._terms.problem import Problem, Start
+from torch_eki._problem.problem import Problem, Start
 
 
 class Run(Protocol):
@@ -42,6 +43,8 @@ class Task:
         free: whether a timed method picks its own step length, up to ``lr``.
         target: a misfit to stop at (the discrepancy principle), or 0. A method with long
             steps should land near it rather than far below.
+        budget: the runs that are left, or infinity if there is no limit. A round that
+            would exceed it is refused, and the advance is then discarded.
     """
 
     problem: Problem
@@ -52,14 +55,27 @@ class Task:
     time: float = 0.0
     free: bool = False
     target: float = 0.0
+    budget: float = math.inf
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """Why further steps would not help. ``message`` is shown to the user."""
+    """Why a run has ended.
+
+    Attributes:
+        converged: whether the method's own test found that it had finished.
+        message: is shown to the user.
+        limit: the ``status`` of a run that the driver ended, rather than the method.
+    """
 
     converged: bool
     message: str
+    limit: str | None = None
+
+    @property
+    def status(self) -> str:
+        """As in ``Result``."""
+        return self.limit or ("converged" if self.converged else "stalled")
 
 
 @dataclass(frozen=True)
@@ -80,17 +96,29 @@ class Report:
 class State:
     """Base of the frozen dataclasses that hold all that a method's next step needs.
 
-    A field holds a tensor, a number, a bool, a string, None, another state, or a tuple of
-    these. Tensors are never written to, so an advance that raises has changed nothing.
-    Class and field names are the saved format: renaming one needs a migration.
+    A field holds a tensor, an array, a number, a bool, a string, None, a frozen dataclass,
+    another state, or a tuple of these. They are never written to, so an advance that raises
+    has changed nothing.
+
+    A state is saved under its ``kind`` and ``version``, as in
+    ``class Search(State, kind="posterior/search", version=2)``. The kind begins with the
+    method's name. Raise the version whenever a field changes.
     """
 
     classes: ClassVar[dict[str, type[State]]] = {}
+    kinds: ClassVar[dict[str, type[State]]] = {}
+    kind: ClassVar[str] = ""
+    version: ClassVar[int] = 1
 
-    def __init_subclass__(cls) -> None:
-        other = State.classes.get(cls.__name__, cls)
-        assert other.__module__ == cls.__module__, "saved states are found by class name"
+    def __init_subclass__(cls, kind: str = "", version: int = 1) -> None:
         State.classes[cls.__name__] = cls
+        if kind:
+            cls.kind, cls.version = kind, version
+            State.kinds[kind] = cls
+
+    def method(self) -> str:
+        """The name of the method that is at work."""
+        return self.kind.partition("/")[0]
 
     def advance(self, task: Task) -> tuple[State, Report]:
         """One iteration, in a bounded number of rounds. The next state may be of any class.
@@ -135,6 +163,55 @@ class State:
     def precisions(self) -> Tensor | None:
         """θ, under adaptive regularisation."""
         return None
+
+    def outputs(self) -> Tensor | None:
+        """``(K,)``: the values of a run at the estimate, if the state holds one."""
+        return None
+
+    def scales(self) -> Tensor | None:
+        """``(n,)``: each parameter's unit of length, to start again with, if there is one."""
+        return None
+
+    def model_noise(self) -> float | None:
+        """The RMS error of one run's outputs, in units of the data's noise, once measured."""
+        return None
+
+
+@dataclass(frozen=True)
+class Wrapper(State):
+    """Base of the states that steer another one, and otherwise stand for it."""
+
+    inner: State
+
+    def method(self) -> str:
+        return self.inner.method()
+
+    def estimate(self) -> Tensor:
+        return self.inner.estimate()
+
+    def members(self, problem: Problem) -> Tensor:
+        return self.inner.members(problem)
+
+    def spread(self) -> float:
+        return self.inner.spread()
+
+    def moved_to(self, centre: Tensor, problem: Problem) -> State:
+        return replace(self, inner=self.inner.moved_to(centre, problem))
+
+    def loss(self) -> float | None:
+        return self.inner.loss()
+
+    def uncertainty(self) -> Tensor | None:
+        return self.inner.uncertainty()
+
+    def outputs(self) -> Tensor | None:
+        return self.inner.outputs()
+
+    def scales(self) -> Tensor | None:
+        return self.inner.scales()
+
+    def model_noise(self) -> float | None:
+        return self.inner.model_noise()
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ from torch_eki._math.gram import column_blocks, gram, shortened
 from torch_eki._math.spectrum import Spectrum
 from torch_eki._methods.first_ensemble import first_members
 from torch_eki._methods.protocol import State, Task
-from torch_eki._terms.memory import empty, product
-from torch_eki._terms.penalty import Penalty
-from torch_eki._terms.problem import Problem, Start
+from torch_eki._problem.memory import empty, product
+from torch_eki._problem.penalty import Penalty
+from torch_eki._problem.problem import Problem, Start
 
 
 @dataclass(frozen=True)

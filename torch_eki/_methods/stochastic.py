@@ -13,14 +13,14 @@ from torch_eki._methods.flow import step_for
 from torch_eki._methods.protocol import Method, Report, Task
 from torch_eki._methods.span import Span
 from torch_eki._methods.survey import survey
-from torch_eki._terms.problem import Problem, Start
+from torch_eki._problem.problem import Problem, Start
 
 # h·λmax in a step of its own choosing: the fastest variance halves.
 _STIFFNESS = 1.0
 
 
 @dataclass(frozen=True)
-class Stochastic(Span):
+class Stochastic(Span, kind="stochastic"):
     """At time t the members sample exp(−tΦ), for a linear model and large J.
 
     Members that were drawn from the prior (``holds_prior``) contain it once already, and

@@ -1,26 +1,23 @@
 """The default method, which picks one of two engines.
 
-``full`` linearises along every parameter, and is for fixed data and residuals.
+``gauss-newton`` linearises along every parameter, and is for fixed data and residuals.
 ``subspace`` draws a few new directions at each step, and takes everything else.
 """
 
 import torch
 
-from torch_eki._methods.auto import subspace
-from torch_eki._methods.auto.full.cloud import Layout
-from torch_eki._methods.auto.full.model import natural_size
-from torch_eki._methods.auto.full.opening import Opening
-from torch_eki._methods.auto.full.wide import WideStart
-from torch_eki._methods.auto.watch import LARGEST_JACOBIAN, BatchWatch
+from torch_eki._methods import gauss_newton, subspace
+from torch_eki._methods.auto.closures import LARGEST_JACOBIAN, BatchWatch
+from torch_eki._methods.gauss_newton.cloud import Layout
+from torch_eki._methods.gauss_newton.model import natural_size
 from torch_eki._methods.protocol import Method, State
-from torch_eki._terms.problem import Problem, Start
+from torch_eki._methods.wide_start import WideStart
+from torch_eki._problem.problem import Problem, Start
 
 # Beyond this, the n×n algebra of a step takes seconds.
 _MOST_PARAMETERS = 1024
 # A closure with more parameters is likely to be a network in a training loop.
 _FEW_PARAMETERS = 63
-# Without a scale from the user, the members are shown at this share of our guess.
-_SHOWN = 0.1
 
 
 def _affordable(n: int, problem: Problem, size: int = 0) -> bool:
@@ -47,9 +44,7 @@ def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
     layout = Layout.of(start, problem, generator)
     if start.from_prior and start.ensemble is None and layout.given.any():
         return WideStart(layout, centre, layout.given, centre, start.spread is None)
-    guess = layout.guess(centre, problem)
-    widths = layout.given.where(~layout.given.isnan(), _SHOWN * guess)
-    state = Opening(layout, centre, widths, start.ensemble)
+    state = gauss_newton.start(start, problem, generator)
     if problem.outputs is not None:
         return state
     return BatchWatch(state, start.size, start.spread, start.ensemble, start.sizes)

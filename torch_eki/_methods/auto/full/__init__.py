@@ -1,1 +1,0 @@
-"""The engine for fixed data and few parameters: it linearises along all of them."""

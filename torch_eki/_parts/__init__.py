@@ -1,0 +1,1 @@
+"""The parts that methods share, each of which exists once."""

@@ -1,0 +1,90 @@
+"""A Gaussian in working coordinates, seen in natural ones."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_eki._math.random import normal
+from torch_eki._problem.coordinates import Coordinates
+
+# Terms of the Hermite series. For a log-normal, 24 give 1e-9 at a deviation of 2.
+_TERMS = 24
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """N(``centre``, FᵀF), all in float64.
+
+    Attributes:
+        centre: ``(n,)``.
+        factor: F, ``(r, n)``, infinite in the columns of undetermined parameters.
+        coordinates: the way to natural ones.
+        bayesian: true for a posterior, whose moments are those of the transformed
+            Gaussian. Standard errors are carried over by the transform's slope.
+    """
+
+    centre: Tensor
+    factor: Tensor
+    coordinates: Coordinates
+    bayesian: bool
+
+    def mean(self) -> Tensor:
+        """``(n,)``: a posterior's mean, or else the estimate."""
+        if self.bayesian and self.coordinates.transformed:
+            return self.coordinates.clipped(self._hermite()[0])
+        return self.coordinates.to_natural_(self.centre.clone())
+
+    def std(self) -> Tensor:
+        """``(n,)``."""
+        return torch.where(self._known(), self._terms().norm(dim=0), math.inf)
+
+    def covariance(self) -> Tensor:
+        """``(n, n)``, by Mehler's formula: term k adds the correlation to the power k."""
+        unit = self._finite_factor() / self._deviation().clamp(min=1e-300)
+        correlation = unit.T @ unit
+        total = torch.zeros_like(correlation)
+        for power, term in enumerate(self._terms(), start=1):
+            total += torch.outer(term, term) * correlation**power
+        known = self._known()
+        return torch.where(known & known[:, None], total, math.inf)
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        """``(count, n)``, clipped to the bounds."""
+        if not self._known().all():
+            raise ValueError(
+                f"The data do not determine parameter {int((~self._known()).nonzero()[0])}, "
+                "so there is nothing to sample from. Give it a prior."
+            )
+        draws = normal((count, len(self.factor)), self.factor, generator)
+        return self.coordinates.to_natural_(self.centre + draws @ self.factor)
+
+    def _known(self) -> Tensor:
+        return self.factor.isfinite().all(0)
+
+    def _finite_factor(self) -> Tensor:
+        return torch.where(self._known(), self.factor, 0.0)
+
+    def _deviation(self) -> Tensor:
+        return self._finite_factor().norm(dim=0)
+
+    def _terms(self) -> Tensor:
+        """``(terms, n)``: each parameter as a series in its own standard normal."""
+        prior = self.coordinates.prior
+        if prior is None or not self.coordinates.transformed:
+            return self._deviation()[None]
+        if self.bayesian:
+            return self._hermite()[1:]
+        step = 1e-5 * prior.gaussian.std
+        rise = prior.to_natural(self.centre + step) - prior.to_natural(self.centre - step)
+        return (self._deviation() * rise / (2 * step))[None]
+
+    def _hermite(self) -> Tensor:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(2 * _TERMS)
+        norms = np.sqrt([float(math.factorial(k)) for k in range(_TERMS + 1)])
+        basis = np.polynomial.hermite_e.hermevander(nodes, _TERMS) / norms
+        projection = self.centre.new_tensor(basis.T * weights / weights.sum())
+        points = self.centre + self.centre.new_tensor(nodes)[:, None] * self._deviation()
+        return projection @ self.coordinates.to_natural_(points)
