@@ -1,20 +1,38 @@
 """What a fit returns."""
 
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from torch import Tensor
-
 from torch_eki._math.random import seeded
 from torch_eki._problem.arrays import count as whole
+from torch_eki._results.entries import entry_names, flat, of_type, shaped_like
+from torch_eki._results.table import shown_rows, table
 from torch_eki._results.uncertainty import Uncertainty
 
-_SHOWN = 10
+
+class Minimum(dict[str, Any]):
+    """A minimum that a search found: a dict whose entries are attributes as well.
+
+    Attributes:
+        x: the best point found in it, shaped like ``result.x``.
+        loss: Φ there.
+        count: how many starts reached it.
+    """
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"A minimum has {', '.join(self)}, but no {name}.")
+        return self[name]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The end of a fit. Arrays are NumPy arrays or tensors, as ``x0`` was.
+
+    With named parameters, ``x``, ``std`` and samples are dicts. ``print(result)`` shows a
+    table, which marks the parameters on a bound and those that the data do not determine.
 
     Attributes:
         x: ``(n,)``, the estimate. For ``"posterior"``, the posterior mean.
@@ -27,13 +45,18 @@ class Result:
         rounds: batches of runs that had to follow one another.
         failures: runs that raised, or gave NaN, infinity or an absurd outlier.
         converged: whether the method's own test found that it had finished.
-        message: why it stopped.
+        message: why it stopped, and a further line for each reason to doubt the fit.
         history: a dict for each step, ready for ``pandas.DataFrame``.
         time: the flow time reached, or 0 for a method without one.
         theta: the prior's precisions under adaptive regularisation, else None.
         status: ``"converged"``, ``"stalled"``, ``"budget"``, ``"time"``, ``"callback"`` or
             ``"running"``: why it stopped, for programs to read.
         method: the method that ended the run. ``"auto"`` names the one that it chose.
+        runs: for a black box, a dict for each run, in order: ``x``, ``loss``, ``round``,
+            ``seconds``, and ``error``, which is None or why the run failed.
+        noise_std: the levels found under ``noise_std="estimate"``, else None.
+        minima: after a search of a box, the distinct minima, best first. Each has ``x``,
+            ``loss``, and the ``count`` of starts that reached it. Otherwise empty.
     """
 
     x: Any
@@ -51,32 +74,65 @@ class Result:
     _uncertainty: Uncertainty | None = field(default=None)
     status: str = "running"
     method: str = ""
+    runs: Sequence[dict[str, Any]] = ()
+    noise_std: Any = None
+    minima: Sequence[Minimum] = ()
+    # A name for each entry of x if x does not show them, and remarks by entry.
+    _labels: Sequence[str] | None = None
+    _marks: Mapping[int, str] | None = None
 
     def covariance(self) -> Any:
-        """The ``(n, n)`` covariance that ``std`` comes from."""
-        return self._like_x(self._require_uncertainty().covariance())
+        """The ``(n, n)`` covariance that ``std`` comes from, in the order of ``x``."""
+        return of_type(self.x, self._require_uncertainty().covariance())
 
     def sample(self, count: int, seed: int | None = None) -> Any:
         """``(count, n)`` draws from the Gaussian behind ``std``, clipped to the bounds."""
         generator = seeded(None if seed is None else whole(seed, "seed", 0))
         draws = self._require_uncertainty().sample(whole(count, "count", 0), generator)
-        return self._like_x(draws)
+        return shaped_like(self.x, draws)
 
     def __repr__(self) -> str:
+        return "\n".join([self.message, *table(self._summary()), *self._parameter_table()])
+
+    def _names(self) -> list[str]:
+        return list(self._labels or entry_names(self.x))
+
+    def _summary(self) -> list[tuple[str, str]]:
         failed = f", {self.failures} failed" if self.failures else ""
-        lines = [
-            self.message,
-            f"  loss         {self.loss:.7g}",
-            f"  evaluations  {self.evaluations} in {self.rounds} rounds{failed}",
+        rows = [
+            ("loss", f"{self.loss:.7g}"),
+            ("evaluations", f"{self.evaluations} in {self.rounds} rounds{failed}"),
         ]
         if self.time:
-            lines.append(f"  time         {self.time:.4g}")
-        for i in range(min(len(self.x), _SHOWN)):
-            error = "" if self.std is None else f" +/- {float(self.std[i]):.3g}"
-            lines.append(f"  {f'x[{i}]':13}{float(self.x[i]):.7g}{error}")
-        if len(self.x) > _SHOWN:
-            lines.append(f"  and {len(self.x) - _SHOWN} more")
-        return "\n".join(lines)
+            rows.append(("time", f"{self.time:.4g}"))
+        if self.minima:
+            each = [f"{found.loss:.7g} ({found.count}x)" for found in self.minima]
+            rows.append(("minima", _listed(each)))
+        if self.noise_std is not None:
+            levels = [f"{level:.4g}" for level in flat(self.noise_std).tolist()]
+            if isinstance(self.noise_std, Mapping):
+                names = entry_names(self.noise_std)
+                levels = [f"{name}: {v}" for name, v in zip(names, levels, strict=True)]
+            rows.append(("noise_std", _listed(levels)))
+        return rows
+
+    def _parameter_table(self) -> list[str]:
+        values, marks = flat(self.x), self._marks or {}
+        shown = shown_rows(len(values))
+        std = None if self.std is None else flat(self.std)
+        names = self._labels or entry_names(self.x, shown)
+        rows = [
+            (
+                names[i],
+                f"{values[i]:.7g}",
+                "" if std is None else f"+/- {std[i]:.3g}",
+                f" {marks[i]}" if i in marks else "",
+            )
+            for i in range(shown)
+        ]
+        hidden = Counter(mark for i, mark in marks.items() if i >= shown)
+        notes = [f"  not shown: {count} {mark}" for mark, count in hidden.items()]
+        return notes + table(rows, len(values))
 
     def _require_uncertainty(self) -> Uncertainty:
         if self._uncertainty is None:
@@ -86,5 +142,6 @@ class Result:
             )
         return self._uncertainty
 
-    def _like_x(self, values: Tensor) -> Any:
-        return values.to(self.x) if isinstance(self.x, Tensor) else values.numpy()
+
+def _listed(items: list[str], most: int = 6) -> str:
+    return ", ".join(items[:most]) + (", ..." if len(items) > most else "")
