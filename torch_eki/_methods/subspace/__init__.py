@@ -1,7 +1,7 @@
 """Gauss-Newton steps in a few random directions, drawn afresh at each step."""
 
 from torch_eki._methods.protocol import Method
-from torch_eki._methods.subspace.iteration import default_size, start
+from torch_eki._methods.subspace.state import default_size, start
 
 __all__ = ["METHOD", "default_size", "start"]
 

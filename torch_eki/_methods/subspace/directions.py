@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_eki._methods.subspace.site import Site
+from torch_eki._methods.subspace.iterate import Iterate
 from torch_eki._problem.memory import empty
 
 # A layer's inputs are often all positive, which makes it very stiff against raising all of
@@ -27,7 +27,7 @@ class Directions:
 
     Attributes:
         rows: ``(d, n)``.
-        lengths: ``(d,)`` in float64, in the frame's units.
+        lengths: ``(d,)`` in float64, in the metric's units.
         limits: ``(2, d)``, the least and greatest multiple of each row that the bounds
             allow, where that is known. None without bounds.
         complete: whether there is one row for each parameter that may move.
@@ -55,32 +55,36 @@ class Directions:
         return Directions(rows, lengths, limits, False, self.cursor, self.round_trip)
 
 
-def draw(site: Site, count: int, width: float, remembered: Tensor, cursor: int) -> Directions:
+def draw(
+    iterate: Iterate, count: int, width: float, remembered: Tensor, cursor: int
+) -> Directions:
     """At most ``count`` directions, in which an entry moves by about ``width`` units."""
-    complete = site.count <= count and not site.frame.coloured
-    usual = width * (site.count / count) ** 0.5  # The length of a block's direction.
+    complete = iterate.count <= count and not iterate.metric.coloured
+    usual = width * (iterate.count / count) ** 0.5  # The length of a block's direction.
     old = remembered[: 0 if complete else count // 2]
     if len(old):
-        old = site.orthonormal(old if site.inner.all() else old * site.inner).mul_(usual)
-    free = site.movable if complete else site.inner
-    stuck = (site.movable ^ free).nonzero()[:, 0]
-    releases = _share(len(stuck), site.count, count - len(old), site.task.generator)
-    blocks = min(count - len(old) - releases, site.count - len(stuck))
+        old = iterate.orthonormal(old if iterate.inner.all() else old * iterate.inner).mul_(
+            usual
+        )
+    free = iterate.movable if complete else iterate.inner
+    stuck = (iterate.movable ^ free).nonzero()[:, 0]
+    releases = _share(len(stuck), iterate.count, count - len(old), iterate.task.generator)
+    blocks = min(count - len(old) - releases, iterate.count - len(stuck))
 
-    rows = empty((len(old) + blocks + releases, len(site.centre)), site.centre).zero_()
+    rows = empty((len(old) + blocks + releases, len(iterate.centre)), iterate.centre).zero_()
     kept, block_rows, release_rows = rows.split([len(old), blocks, releases])
     kept.copy_(old)
     lengths = rows.new_full((len(old),), usual, dtype=torch.float64)
     if blocks:
-        new = _fill_blocks(site, block_rows, free, width, complete)
+        new = _fill_blocks(iterate, block_rows, free, width, complete)
         lengths = torch.cat([lengths, new])
     if releases:
-        entries, cursor = _released(stuck, releases, cursor, site.task.generator)
-        lengths = torch.cat([lengths, _fill_releases(site, release_rows, entries, width)])
-    site.realise_(rows)
+        entries, cursor = _released(stuck, releases, cursor, iterate.task.generator)
+        lengths = torch.cat([lengths, _fill_releases(iterate, release_rows, entries, width)])
+    iterate.realise_(rows)
     round_trip = len(stuck) // max(releases, 1)
     return Directions(
-        rows, lengths, _limits(site, rows, releases), complete, cursor, round_trip
+        rows, lengths, _limits(iterate, rows, releases), complete, cursor, round_trip
     )
 
 
@@ -94,32 +98,34 @@ def _share(stuck: int, total: int, count: int, generator: torch.Generator) -> in
 
 
 def _fill_blocks(
-    site: Site, rows: Tensor, free: Tensor, width: float, complete: bool
+    iterate: Iterate, rows: Tensor, free: Tensor, width: float, complete: bool
 ) -> Tensor:
     """Share the free entries among the rows, with random signs. Returns the rows' lengths."""
-    if site.frame.coloured:  # Standard coordinates are not tied to parameters.
+    if iterate.metric.coloured:  # Standard coordinates are not tied to parameters.
         free = torch.ones_like(free)
-    owner, signs, sizes = _blocks(site, len(rows), int(free.count_nonzero()), complete)
+    owner, signs, sizes = _blocks(iterate, len(rows), int(free.count_nonzero()), complete)
     offsets = signs.to(rows).mul_(width)
     owner = owner.to(rows.device)
     if len(owner) < len(free):
         owner = owner.new_zeros(len(free)).masked_scatter_(free, owner)
         offsets = offsets.new_zeros(len(free)).masked_scatter_(free, offsets)
-    if site.frame.coloured:
+    if iterate.metric.coloured:
         rows.scatter_(0, owner[None], offsets[None])
-        site.frame.colour_(rows, site.problem).mul_(site.inner)
+        iterate.metric.colour_(rows, iterate.problem).mul_(iterate.inner)
     else:
-        rows.scatter_(0, owner[None], _inwards(site, offsets.mul_(site.frame.scale))[None])
+        rows.scatter_(
+            0, owner[None], _inwards(iterate, offsets.mul_(iterate.metric.scale))[None]
+        )
     return sizes.to(rows.device).sqrt_().mul_(width)
 
 
-def _blocks(site: Site, count: int, total: int, fixed: bool) -> tuple[Tensor, ...]:
+def _blocks(iterate: Iterate, count: int, total: int, fixed: bool) -> tuple[Tensor, ...]:
     """Each entry's block and sign, and each block's size. NumPy is quicker at so little."""
-    draws = torch.rand(total + 1, generator=site.task.generator, dtype=torch.float32).numpy()
+    draws = torch.rand(total + 1, generator=iterate.task.generator, dtype=torch.float32).numpy()
     edges = np.arange(count + 1) * total // count
     sizes = edges[1:] - edges[:-1]
     owner, signs = np.arange(count).repeat(sizes), np.copysign(1, draws[1:] - 0.5)
-    if site.batched and total >= _FEWEST_CENTRED * count:
+    if iterate.batched and total >= _FEWEST_CENTRED * count:
         signs -= (_CENTRING * np.add.reduceat(signs, edges[:-1]) / sizes).repeat(sizes)
     cut = 0 if fixed else int(draws[0] * total)
     turned = (np.concatenate([part[cut:], part[:cut]]) for part in (owner, signs))
@@ -142,31 +148,31 @@ def _released(
     return entries, int(entries[-1]) + 1
 
 
-def _fill_releases(site: Site, rows: Tensor, entries: Tensor, width: float) -> Tensor:
+def _fill_releases(iterate: Iterate, rows: Tensor, entries: Tensor, width: float) -> Tensor:
     """Share the entries among rows that lead away from the bounds. Returns their lengths."""
-    offsets = _inwards(site, width * site.frame.deviations(site.problem))
+    offsets = _inwards(iterate, width * iterate.metric.deviations(iterate.problem))
     owner = torch.arange(len(entries), device=rows.device) % len(rows)
     rows[owner, entries] = offsets[entries]
-    return rows.new_tensor([site.length(row) for row in rows])
+    return rows.new_tensor([iterate.length(row) for row in rows])
 
 
-def _inwards(site: Site, offsets: Tensor) -> Tensor:
+def _inwards(iterate: Iterate, offsets: Tensor) -> Tensor:
     """Turn round the offsets that cross a bound, if there is more room on the other side."""
-    if (bounds := site.problem.bounds) is None:
+    if (bounds := iterate.problem.bounds) is None:
         return offsets
-    below, above = site.centre - bounds.low, bounds.high - site.centre
+    below, above = iterate.centre - bounds.low, bounds.high - iterate.centre
     ahead = torch.where(offsets > 0, above, below)
     cramped = (ahead < offsets.abs()) & (ahead <= below.minimum(above))
     return torch.where(cramped, -offsets, offsets)
 
 
-def _limits(site: Site, rows: Tensor, releases: int) -> Tensor | None:
+def _limits(iterate: Iterate, rows: Tensor, releases: int) -> Tensor | None:
     """Exact for a row with one entry. Steps along wider ones are clipped afterwards."""
-    if (bounds := site.problem.bounds) is None or not len(rows):
+    if (bounds := iterate.problem.bounds) is None or not len(rows):
         return None
     entry = torch.stack([row.abs().argmax() for row in rows])
     single = torch.stack([row.count_nonzero() for row in rows]) == 1
-    room = torch.stack([bounds.low[entry], bounds.high[entry]]) - site.centre[entry]
+    room = torch.stack([bounds.low[entry], bounds.high[entry]]) - iterate.centre[entry]
     exact = (room.double() / rows.gather(1, entry[:, None])[:, 0]).sort(0).values
     limits = torch.where(single, exact, exact.new_tensor([[-torch.inf], [torch.inf]]))
     limits[0, len(rows) - releases :] = 0

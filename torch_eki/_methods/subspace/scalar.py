@@ -1,4 +1,4 @@
-"""The survey for a scalar loss, which shows no curvature without further runs.
+"""The model for a scalar loss, which shows no curvature without further runs.
 
 A second run along each direction gives an accurate gradient. Those for the curvature go
 to the few directions that matter most, as in conjugate gradients.
@@ -14,8 +14,8 @@ from torch import Tensor
 from torch_eki._math.losses import semidefinite
 from torch_eki._methods.protocol import State
 from torch_eki._methods.subspace.directions import Directions
-from torch_eki._methods.subspace.site import Site
-from torch_eki._methods.subspace.survey import Look, Survey
+from torch_eki._methods.subspace.iterate import Iterate
+from torch_eki._methods.subspace.model import QuadraticModel, Stencil
 from torch_eki._methods.subspace.trust import trust_step
 
 # A full quadratic in d directions takes d(d + 3)/2 runs.
@@ -25,11 +25,11 @@ _LEAST_ALIGNMENT = 1e-8  # Below this, a change in the gradient shows no curvatu
 
 
 @dataclass(frozen=True)
-class SketchSecant(State):
+class BFGS(State):
     """The BFGS estimate of the curvature, along the parameters that may move.
 
     Attributes:
-        position, gradient: where the last survey was, and what it found.
+        position, gradient: where the last model was, and what it found.
     """
 
     position: Tensor
@@ -37,11 +37,11 @@ class SketchSecant(State):
     curvature: Tensor
 
     @classmethod
-    def after(cls, last: SketchSecant | None, site: Site, survey: Survey) -> SketchSecant:
-        """With a complete survey of the same data."""
-        movable = site.movable
-        position = site.centre[movable].double() / site.frame.scale[movable]
-        gradient, curvature = survey.oriented()
+    def after(cls, last: BFGS | None, iterate: Iterate, model: QuadraticModel) -> BFGS:
+        """With a complete model of the same data."""
+        movable = iterate.movable
+        position = iterate.centre[movable].double() / iterate.metric.scale[movable]
+        gradient, curvature = model.oriented()
         if last is None or last.position.shape != position.shape:
             floor = curvature.diagonal().mean() / 100
             return cls(position, gradient, curvature.diagonal().clamp_min(floor).diag())
@@ -53,64 +53,64 @@ class SketchSecant(State):
                 curvature -= expected.outer(expected) / (step @ expected)
         return cls(position, gradient, curvature)
 
-    def suggestion(self, survey: Survey, radius: float) -> Tensor:
+    def suggestion(self, model: QuadraticModel, radius: float) -> Tensor:
         """``(n,)``: the quasi-Newton step."""
-        signs = survey.directions.signs()
+        signs = model.directions.signs()
         curvature = self.curvature * (signs * signs[:, None])
-        return survey.offset(trust_step(survey.gradient, curvature, radius, survey.limits()))
+        return model.offset(trust_step(model.gradient, curvature, radius, model.limits()))
 
 
 def from_losses(
-    look: Look, remembered: Tensor, secant: SketchSecant | None, radius: float
-) -> tuple[Survey, SketchSecant | None]:
+    stencil: Stencil, remembered: Tensor, secant: BFGS | None, radius: float
+) -> tuple[QuadraticModel, BFGS | None]:
     """A quadratic in few directions. ``remembered`` and ``secant`` are of the same data."""
-    site, directions = look.site, look.directions
-    few = len(look.slopes) <= _MOST_FITTED
-    survey = _fit(site, directions, look.misfit, look.slopes[:, 0], crossed=few)
+    iterate, directions = stencil.iterate, stencil.directions
+    few = len(stencil.slopes) <= _MOST_FITTED
+    model = _fit(iterate, directions, stencil.misfit, stencil.slopes[:, 0], crossed=few)
     if few:
-        return survey, None
-    candidates = [survey.offset(survey.downhill())[None], remembered * site.inner]
+        return model, None
+    candidates = [model.offset(model.downhill())[None], remembered * iterate.inner]
     if directions.complete:
-        known, secant = secant is not None, SketchSecant.after(secant, site, survey)
+        known, secant = secant is not None, BFGS.after(secant, iterate, model)
         if known:
-            candidates.insert(0, secant.suggestion(survey, radius)[None])
+            candidates.insert(0, secant.suggestion(model, radius)[None])
     # Curvature shows best over about the length that the step will have.
     length = float(directions.lengths.mean())
     if len(remembered):
-        length = max(length, min(radius, site.length(remembered[0])) / 2)
-    basis = site.orthonormal(torch.cat(candidates)[:_SEARCHED]).mul_(length)
-    rises = _rises(site, site.realise_(basis).clone(), look.misfit)
+        length = max(length, min(radius, iterate.length(remembered[0])) / 2)
+    basis = iterate.orthonormal(torch.cat(candidates)[:_SEARCHED]).mul_(length)
+    rises = _rises(iterate, iterate.realise_(basis).clone(), stencil.misfit)
     ok = rises.isfinite()
     narrow = Directions(basis, torch.full_like(rises, length)).select(ok)
-    return _fit(site, narrow, look.misfit, rises[ok], crossed=True), secant
+    return _fit(iterate, narrow, stencil.misfit, rises[ok], crossed=True), secant
 
 
 def _fit(
-    site: Site, directions: Directions, base: float, rises: Tensor, crossed: bool
-) -> Survey:
+    iterate: Iterate, directions: Directions, base: float, rises: Tensor, crossed: bool
+) -> QuadraticModel:
     """A parabola along each row, and if ``crossed``, the terms between rows as well."""
-    rows, bounds = directions.rows, site.problem.bounds
+    rows, bounds = directions.rows, iterate.problem.bounds
     # The third point lies opposite the second, or half way to it if a bound is there.
     t = rises.new_full((len(rows),), -1.0)
     if bounds is not None:
-        t[[bool(bounds.violated((site.centre - row)[None]).any()) for row in rows]] = 0.5
+        t[[bool(bounds.violated((iterate.centre - row)[None]).any()) for row in rows]] = 0.5
     offsets = rows * t.to(rows)[:, None]
     i, j = torch.triu_indices(len(rows) * crossed, len(rows), 1, device=rows.device)
     if len(i):
         offsets = torch.cat([offsets, (rows[i] + rows[j]) / 2])
-    others, between = _rises(site, offsets, base).split([len(rows), len(i)])
+    others, between = _rises(iterate, offsets, base).split([len(rows), len(i)])
     bends = (2 * (others - t * rises) / (t * t - t)).nan_to_num(0.0)
     gradient = rises - bends / 2
     curvature = bends.diag()
     mixed = 4 * between - 2 * (gradient[i] + gradient[j]) - (bends[i] + bends[j]) / 2
     curvature[i, j] = curvature[j, i] = mixed.nan_to_num(0.0)
     curvature = semidefinite(curvature) if len(i) else curvature.abs()
-    return Survey.of(site, directions, gradient, curvature)
+    return QuadraticModel.of(iterate, directions, gradient, curvature)
 
 
-def _rises(site: Site, offsets: Tensor, base: float) -> Tensor:
+def _rises(iterate: Iterate, offsets: Tensor, base: float) -> Tensor:
     """The loss above ``base`` at each offset, or NaN. It overwrites ``offsets``."""
     if not len(offsets):
         return offsets.new_zeros(0, dtype=torch.float64)
-    runs = site.task.run(offsets.add_(site.centre))
+    runs = iterate.task.run(offsets.add_(iterate.centre))
     return torch.where(runs.ok, runs.values[:, 0] - base, torch.nan)

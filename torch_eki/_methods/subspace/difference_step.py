@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_eki._evaluation.runs import Runs
 from torch_eki._methods.protocol import State
-from torch_eki._methods.subspace.survey import Look
+from torch_eki._methods.subspace.model import Stencil
 
 _FIRST = 0.05
 _WIDEST = 0.5  # Networks of hard thresholds trained best about here.
@@ -35,8 +35,8 @@ _BLIND = 0.3  # The third over the first, at which a member shows next to nothin
 
 
 @dataclass(frozen=True)
-class SketchWidth(State):
-    """The spread, in the frame's units.
+class DifferenceStep(State):
+    """The spread, in the metric's units.
 
     Attributes:
         value: the offset of each entry that a member changes.
@@ -55,8 +55,8 @@ class SketchWidth(State):
     jagged: int = 0
 
     @classmethod
-    def first(cls, given: bool) -> SketchWidth:
-        """A frame that the user has given is the first spread itself."""
+    def first(cls, given: bool) -> DifferenceStep:
+        """A metric that the user has given is the first spread itself."""
         return cls(1.0, 1.0) if given else cls(_FIRST, _WIDEST)
 
     @property
@@ -64,7 +64,7 @@ class SketchWidth(State):
         """Whether it can grow no further."""
         return self.value >= _FURTHEST * self.limit
 
-    def scaled(self, factor: float) -> SketchWidth:
+    def scaled(self, factor: float) -> DifferenceStep:
         """Wider or narrower, within reason."""
         least, most = _NEAREST * self.limit, _FURTHEST * self.limit
         return replace(self, value=min(max(self.value * factor, least), most))
@@ -75,32 +75,34 @@ class SketchWidth(State):
             return self.value
         return self.value * _VARIETY ** (float(torch.rand((), generator=generator)) - 0.5)
 
-    def checkpoints(self, look: Look) -> Tensor:
+    def checkpoints(self, stencil: Stencil) -> Tensor:
         """``(2, n)`` or ``(0, n)``: the points whose runs ``after`` needs."""
         if self.rest:
-            return look.directions.rows[:0]
-        row = look.directions.rows[look.sample]
-        return torch.addr(look.site.centre, row.new_tensor([_NEAR, 0.5]), row)
+            return stencil.directions.rows[:0]
+        row = stencil.directions.rows[stencil.sample]
+        return torch.addr(stencil.iterate.centre, row.new_tensor([_NEAR, 0.5]), row)
 
-    def after(self, look: Look, runs: Runs) -> SketchWidth:
+    def after(self, stencil: Stencil, runs: Runs) -> DifferenceStep:
         """The next width. ``runs`` begin with those of the checkpoints."""
-        if look.flat:
+        if stencil.flat:
             # At a loss of zero there is nothing to look for.
-            return self.scaled(1 if not look.loss else 8 if self.value < self.limit else 2)
-        if 2 * len(look.slopes) < len(look.runs.ok) - 1:  # Most members failed.
+            return self.scaled(1 if not stencil.loss else 8 if self.value < self.limit else 2)
+        if 2 * len(stencil.slopes) < len(stencil.runs.ok) - 1:  # Most members failed.
             return self.scaled(0.25)
         if self.rest or not runs.ok[:2].all():
             return replace(self, rest=max(self.rest - 1, 0))
-        width = self._checked(look, runs)
+        width = self._checked(stencil, runs)
         rising = width.value > self.value
         found = width.value == self.value or self.rising is (not rising)
         return replace(width, rising=rising, rest=_REST * found)
 
-    def _checked(self, look: Look, runs: Runs) -> SketchWidth:
-        rises = torch.cat([runs.values[:2] - look.base, look.slopes[look.sample, None]])
+    def _checked(self, stencil: Stencil, runs: Runs) -> DifferenceStep:
+        rises = torch.cat(
+            [runs.values[:2] - stencil.base, stencil.slopes[stencil.sample, None]]
+        )
         signal, bend, rough = (rises.new_tensor(_CONTRASTS) @ rises).norm(dim=1).tolist()
         stepped = _stepped(rises)
-        noise = abs(runs.misfit(0) - look.misfit) if rough > 4 * _NEAR * signal else 0.0
+        noise = abs(runs.misfit(0) - stencil.misfit) if rough > 4 * _NEAR * signal else 0.0
         noise = self.noise if noise == torch.inf else (3 * self.noise + noise) / 4
         jagged = _RECALL if stepped else max(self.jagged - 1, 0)
         width = replace(self, noise=noise, jagged=jagged)

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torch_eki._methods.protocol import State
-from torch_eki._methods.subspace.search import Outcome
-from torch_eki._methods.subspace.site import Site
-from torch_eki._methods.subspace.survey import Look
+from torch_eki._methods.subspace.iterate import Iterate
+from torch_eki._methods.subspace.model import Stencil
+from torch_eki._methods.subspace.search import Trial
 
 # The share of a batch's loss that a step gains by overfitting is about the number of
 # directions that it uses over the number of informative samples. Steps diverge near 1/2.
@@ -30,7 +30,7 @@ _ALARMS = 8  # This many far worse batches in a row mean that the task has chang
 
 
 @dataclass(frozen=True)
-class SketchWindow(State):
+class Window(State):
     """Sums over consecutive steps.
 
     Attributes:
@@ -50,21 +50,21 @@ class SketchWindow(State):
         """Of one batch's loss."""
         return self.scatter / max(self.steps - 1, 1)
 
-    def plus(self, loss: float, outcome: Outcome) -> SketchWindow:
+    def plus(self, loss: float, trial: Trial) -> Window:
         """With one more step."""
         mean = self.mean + (loss - self.mean) / (self.steps + 1)
-        return SketchWindow(
+        return Window(
             self.steps + 1,
             mean,
             self.scatter + (loss - self.mean) * (loss - mean),
             self.size + abs(loss),
-            self.gain + max(outcome.promise, 0.0),
-            self.path + outcome.length**2,
+            self.gain + max(trial.predicted, 0.0),
+            self.path + trial.length**2,
         )
 
 
 @dataclass(frozen=True)
-class SketchSchedule(State):
+class Annealing(State):
     """The share, and the evidence for changing it.
 
     Attributes:
@@ -78,36 +78,36 @@ class SketchSchedule(State):
     share: float = _SHARE
     past: int = 0
     anchor: Tensor | None = None
-    window: SketchWindow = SketchWindow()
-    previous: SketchWindow = SketchWindow()
+    window: Window = Window()
+    previous: Window = Window()
     idle: int = 0
     circling: bool = False
     alarms: int = 0
 
-    def after(self, look: Look, outcome: Outcome) -> SketchSchedule:
+    def after(self, stencil: Stencil, trial: Trial) -> Annealing:
         """With one more step."""
         # Long steps can raise the loss themselves, and must not earn longer ones by it.
         usual = self.previous.mean + 3 * self.previous.variance**0.5
-        alarms = (self.alarms + 1) * (self.share < _SHARE / 4 and look.loss > usual)
+        alarms = (self.alarms + 1) * (self.share < _SHARE / 4 and stencil.loss > usual)
         if alarms >= _ALARMS:
-            return SketchSchedule()
+            return Annealing()
         if alarms:  # Kept out of the window, which would come to take them for usual.
             return replace(self, alarms=alarms)
-        anchor = look.site.centre if self.anchor is None else self.anchor
-        window = self.window.plus(look.loss, outcome)
+        anchor = stencil.iterate.centre if self.anchor is None else self.anchor
+        window = self.window.plus(stencil.loss, trial)
         schedule = replace(self, anchor=anchor, window=window, alarms=0)
         if window.steps < max(_SHORTEST, self.past / _GROWTH):
             return schedule
         if self.previous.steps and window.path and window.size:
-            schedule = schedule._reviewed(look.site, outcome.centre - anchor)
+            schedule = schedule._reviewed(stencil.iterate, trial.centre - anchor)
         past = self.past + window.steps
-        return replace(schedule, past=past, anchor=None, window=SketchWindow(), previous=window)
+        return replace(schedule, past=past, anchor=None, window=Window(), previous=window)
 
-    def _reviewed(self, site: Site, displacement: Tensor) -> SketchSchedule:
+    def _reviewed(self, iterate: Iterate, displacement: Tensor) -> Annealing:
         now, before = self.window, self.previous
         fall = before.mean - now.mean
         error = (now.variance / now.steps + before.variance / before.steps) ** 0.5
-        travel = site.length(displacement) ** 2 / now.path
+        travel = iterate.length(displacement) ** 2 / now.path
         improved = fall > 2 * error
         circling = travel < _CIRCLING and not (improved and fall > abs(now.mean))
         share, used = self.share, min(self.share, now.gain / now.size)

@@ -19,7 +19,7 @@ _LEAST_SHARE = 0.3
 
 
 @dataclass(frozen=True)
-class SketchFrame(State):
+class Metric(State):
     """Maps standard coordinates z to the offset ``scale * (L z)``.
 
     Attributes:
@@ -33,7 +33,7 @@ class SketchFrame(State):
     given: bool
 
     @classmethod
-    def of(cls, start: Start, problem: Problem) -> SketchFrame:
+    def of(cls, start: Start, problem: Problem) -> Metric:
         """From the user's ensemble or spread, else the prior, else the start's size."""
         prior = problem.penalty.prior
         if prior is None:

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torch_eki._methods.protocol import Task
-from torch_eki._methods.subspace.frame import SketchFrame
+from torch_eki._methods.subspace.metric import Metric
 from torch_eki._problem.problem import Problem
 
-_NOTHING = 1e-30  # In the frame's units. Its inverse still fits in float32.
+_NOTHING = 1e-30  # In the metric's units. Its inverse still fits in float32.
 _INDEPENDENT = 1e-6  # The least squared sine between a direction and those before it.
 
 
 @dataclass(frozen=True)
-class Site:
+class Iterate:
     """The surroundings of the centre, for one step.
 
     Attributes:
@@ -27,7 +27,7 @@ class Site:
     """
 
     task: Task
-    frame: SketchFrame
+    metric: Metric
     centre: Tensor
     movable: Tensor
     inner: Tensor
@@ -35,8 +35,8 @@ class Site:
     batched: bool
 
     @classmethod
-    def of(cls, task: Task, frame: SketchFrame, centre: Tensor, steady: bool) -> Site:
-        movable = frame.scale > 0
+    def of(cls, task: Task, metric: Metric, centre: Tensor, steady: bool) -> Iterate:
+        movable = metric.scale > 0
         if task.rates is not None:
             movable &= task.rates > 0
         inner = movable
@@ -44,7 +44,7 @@ class Site:
             inner = movable & (centre > bounds.low) & (centre < bounds.high)
         count = int(movable.count_nonzero())
         batched = not steady and task.problem.outputs is None
-        return cls(task, frame, centre, movable, inner, count, batched)
+        return cls(task, metric, centre, movable, inner, count, batched)
 
     @property
     def problem(self) -> Problem:
@@ -58,12 +58,12 @@ class Site:
         return rows.sub_(self.centre)
 
     def length(self, offset: Tensor) -> float:
-        """The length of one ``(n,)`` offset in the frame's units."""
-        return float(torch.linalg.vector_norm(self.frame.whiten(offset[None], self.problem)))
+        """The length of one ``(n,)`` offset in the metric's units."""
+        return float(torch.linalg.vector_norm(self.metric.whiten(offset[None], self.problem)))
 
     def orthonormal(self, rows: Tensor) -> Tensor:
         """A basis of a few offsets, in order, without those that add nothing."""
-        z = self.frame.whiten(rows, self.problem)
+        z = self.metric.whiten(rows, self.problem)
         size = z.amax(1).maximum(-z.amin(1))
         z /= size.where(size > _NOTHING, torch.inf)[:, None]
         gram = (z @ z.T).double()

@@ -11,14 +11,14 @@ from torch import Tensor
 from torch_eki._evaluation.runs import Runs
 from torch_eki._math.losses import kink_curvature, quadratic
 from torch_eki._methods.subspace.directions import Directions
-from torch_eki._methods.subspace.site import Site
+from torch_eki._methods.subspace.iterate import Iterate
 from torch_eki._problem.memory import empty
 
 _SOFTEST = 0.05  # Of the mean stiffness: the least that a direction is credited with.
 
 
 @dataclass(frozen=True)
-class Look:
+class Stencil:
     """The first round of a step: the centre, and the end of each direction.
 
     Attributes:
@@ -28,7 +28,7 @@ class Look:
         refuge: if the centre's own run failed, the best member, for which they then stand.
     """
 
-    site: Site
+    iterate: Iterate
     runs: Runs
     directions: Directions
     slopes: Tensor
@@ -37,19 +37,21 @@ class Look:
     refuge: Tensor | None = None
 
     @classmethod
-    def of(cls, site: Site, directions: Directions) -> Look:
+    def of(cls, iterate: Iterate, directions: Directions) -> Stencil:
         """Run the round."""
-        runs = site.task.run(_points(site.centre, directions.rows), need=1)
+        runs = iterate.task.run(_points(iterate.centre, directions.rows), need=1)
         slopes, misfit, refuge = runs.values[1:] - runs.values[0], runs.misfit(0), None
         if misfit == torch.inf:
             misfit, best = min((runs.misfit(i), i) for i in range(len(runs.ok)))
-            refuge = site.centre + directions.rows[best - 1] if best else site.centre
-            if (bounds := site.problem.bounds) is not None:
+            refuge = iterate.centre + directions.rows[best - 1] if best else iterate.centre
+            if (bounds := iterate.problem.bounds) is not None:
                 refuge = bounds.clip(refuge)
         if not runs.ok.all():
             directions, slopes = directions.select(runs.ok[1:]), slopes[runs.ok[1:]]
-        loss = misfit + site.problem.penalty.value(site.centre if refuge is None else refuge)
-        return cls(site, runs, directions, slopes, misfit, loss, refuge)
+        loss = misfit + iterate.problem.penalty.value(
+            iterate.centre if refuge is None else refuge
+        )
+        return cls(iterate, runs, directions, slopes, misfit, loss, refuge)
 
     @property
     def base(self) -> Tensor:
@@ -60,7 +62,7 @@ class Look:
     def sample(self) -> int:
         """A random direction among those to which the values respond, if any do."""
         responses = torch.linalg.vector_norm(self.slopes, dim=1).cpu().sqrt()
-        chances = torch.rand(len(responses), generator=self.site.task.generator)
+        chances = torch.rand(len(responses), generator=self.iterate.task.generator)
         return int((responses * chances).argmax())
 
     @cached_property
@@ -70,7 +72,7 @@ class Look:
 
 
 @dataclass(frozen=True)
-class Survey:
+class QuadraticModel:
     """Φ near the centre, in coordinates x for which each direction has length 1.
 
     Attributes:
@@ -84,16 +86,16 @@ class Survey:
 
     @classmethod
     def of(
-        cls, site: Site, directions: Directions, gradient: Tensor, curvature: Tensor
-    ) -> Survey:
+        cls, iterate: Iterate, directions: Directions, gradient: Tensor, curvature: Tensor
+    ) -> QuadraticModel:
         """From the misfit's derivatives by the rows' weights. Adds the penalty."""
-        penalty, lengths = site.problem.penalty, directions.lengths
+        penalty, lengths = iterate.problem.penalty, directions.lengths
         if penalty.active and len(lengths):
-            gradient = gradient + directions.rows @ penalty.gradient(site.centre)
+            gradient = gradient + directions.rows @ penalty.gradient(iterate.centre)
             curvature = curvature + penalty.curvature(directions.rows)
         return cls(directions, gradient / lengths, curvature / lengths / lengths[:, None])
 
-    def balanced(self) -> Survey:
+    def balanced(self) -> QuadraticModel:
         """With lengths that go part of the way to making the directions equally stiff.
 
         That makes up for tensors whose size says little about their effect. Going all the
@@ -104,7 +106,9 @@ class Survey:
             return self
         factor = (stiffness / mean + _SOFTEST) ** 0.25
         directions = replace(self.directions, lengths=self.directions.lengths * factor)
-        return Survey(directions, self.gradient / factor, self.curvature / factor.outer(factor))
+        return QuadraticModel(
+            directions, self.gradient / factor, self.curvature / factor.outer(factor)
+        )
 
     def gain(self, x: Tensor) -> float:
         """The fall in Φ that the quadratic promises."""
@@ -132,16 +136,16 @@ class Survey:
         return (x / self.directions.lengths).to(rows) @ rows
 
 
-def from_outputs(look: Look) -> Survey:
+def from_outputs(stencil: Stencil) -> QuadraticModel:
     """The Kalman, or Gauss-Newton, model: the outputs are taken to be linear."""
-    loss, base, slopes = look.runs.loss, look.base, look.slopes
-    if look.runs.kind == "residuals":
+    loss, base, slopes = stencil.runs.loss, stencil.base, stencil.slopes
+    if stencil.runs.kind == "residuals":
         gradient, curvature = slopes @ base, slopes @ slopes.T
     else:
         gradient, curvature = quadratic(loss, base, slopes)
         if not curvature.any():
             curvature = kink_curvature(loss, base, slopes)
-    return Survey.of(look.site, look.directions, gradient, curvature)
+    return QuadraticModel.of(stencil.iterate, stencil.directions, gradient, curvature)
 
 
 def _points(centre: Tensor, rows: Tensor) -> Tensor:
