@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from torch_eki._math.random import normal
 from torch_eki._problem.coordinates import Coordinates
+from torch_eki._problem.gaussian import Gaussian
+from torch_eki._problem.modes import ReducedPrior
 
 # Terms of the Hermite series. For a log-normal, 24 give 1e-9 at a deviation of 2.
 _TERMS = 24
@@ -16,18 +19,19 @@ _TERMS = 24
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """N(``centre``, FᵀF), all in float64.
+    """A Gaussian about ``centre``, all in float64.
 
     Attributes:
         centre: ``(n,)``.
-        factor: F, ``(r, n)``, infinite in the columns of undetermined parameters.
+        factor: an ``(r, n)`` F for which the covariance is FᵀF, infinite in the columns
+            of undetermined parameters. Or else the prior, less a term of low rank.
         coordinates: the way to natural ones.
         bayesian: true for a posterior, whose moments are those of the transformed
             Gaussian. Standard errors are carried over by the transform's slope.
     """
 
     centre: Tensor
-    factor: Tensor
+    factor: Tensor | ReducedPrior
     coordinates: Coordinates
     bayesian: bool
 
@@ -43,7 +47,7 @@ class Uncertainty:
 
     def covariance(self) -> Tensor:
         """``(n, n)``, by Mehler's formula: term k adds the correlation to the power k."""
-        unit = self._finite_factor() / self._deviation().clamp(min=1e-300)
+        unit = self._finite_factor() / self._deviation.clamp(min=1e-300)
         correlation = unit.T @ unit
         total = torch.zeros_like(correlation)
         for power, term in enumerate(self._terms(), start=1):
@@ -58,33 +62,48 @@ class Uncertainty:
                 f"The data do not determine parameter {int((~self._known()).nonzero()[0])}, "
                 "so there is nothing to sample from. Give it a prior."
             )
-        draws = normal((count, len(self.factor)), self.factor, generator)
-        return self.coordinates.to_natural_(self.centre + draws @ self.factor)
+        if isinstance(self.factor, Tensor):
+            offsets = normal((count, len(self.factor)), self.factor, generator) @ self.factor
+        else:
+            draws = normal((count, len(self.centre)), self.centre, generator)
+            offsets = self.factor.colour(self._prior(), draws)
+        return self.coordinates.to_natural_(offsets.add_(self.centre))
+
+    def _prior(self) -> Gaussian:
+        assert self.coordinates.prior is not None
+        return self.coordinates.prior.gaussian
 
     def _known(self) -> Tensor:
-        return self.factor.isfinite().all(0)
+        if isinstance(self.factor, Tensor):
+            return self.factor.isfinite().all(0)
+        return torch.ones_like(self.centre, dtype=torch.bool)
 
     def _finite_factor(self) -> Tensor:
-        return torch.where(self._known(), self.factor, 0.0)
+        if isinstance(self.factor, Tensor):
+            return torch.where(self._known(), self.factor, 0.0)
+        return self.factor.colour(self._prior(), torch.ones_like(self.centre).diag())
 
+    @cached_property
     def _deviation(self) -> Tensor:
-        return self._finite_factor().norm(dim=0)
+        if isinstance(self.factor, Tensor):
+            return self._finite_factor().norm(dim=0)
+        return self.factor.deviation(self._prior())
 
     def _terms(self) -> Tensor:
         """``(terms, n)``: each parameter as a series in its own standard normal."""
         prior = self.coordinates.prior
         if prior is None or not self.coordinates.transformed:
-            return self._deviation()[None]
+            return self._deviation[None]
         if self.bayesian:
             return self._hermite()[1:]
         step = 1e-5 * prior.gaussian.std
         rise = prior.to_natural(self.centre + step) - prior.to_natural(self.centre - step)
-        return (self._deviation() * rise / (2 * step))[None]
+        return (self._deviation * rise / (2 * step))[None]
 
     def _hermite(self) -> Tensor:
         nodes, weights = np.polynomial.hermite_e.hermegauss(2 * _TERMS)
         norms = np.sqrt([float(math.factorial(k)) for k in range(_TERMS + 1)])
         basis = np.polynomial.hermite_e.hermevander(nodes, _TERMS) / norms
         projection = self.centre.new_tensor(basis.T * weights / weights.sum())
-        points = self.centre + self.centre.new_tensor(nodes)[:, None] * self._deviation()
+        points = self.centre + self.centre.new_tensor(nodes)[:, None] * self._deviation
         return projection @ self.coordinates.to_natural_(points)
