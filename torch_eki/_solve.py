@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -69,7 +70,49 @@ def solve(
         EvaluationError: if too few runs succeed. Like ``KeyboardInterrupt``, it carries
             the progress so far as its attribute ``result``.
     """
-    _check_arguments(forward, options, callback)
+    require_known("solve", options)
+    if observations is None:
+        raise ValueError(
+            "solve needs observations to compare forward with. If it returns residuals, pass "
+            "zeros. If it returns a loss, use minimize."
+        )
+    return fit(
+        forward,
+        observations,
+        x0,
+        t_end=t_end,
+        max_evaluations=max_evaluations,
+        discrepancy=discrepancy,
+        callback=callback,
+        progress=progress,
+        checkpoint=checkpoint,
+        lr=lr,
+        ensemble=ensemble,
+        spread=spread,
+        weight_decay=weight_decay,
+        **options,
+    )
+
+
+def fit(
+    forward: Callable[[Any], Any],
+    observations: Any,
+    x0: Any,
+    *,
+    t_end: float | None = None,
+    max_evaluations: int | None = None,
+    discrepancy: float | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    lr: float | None = None,
+    ensemble: Any = None,
+    spread: Any = None,
+    weight_decay: float = 0.0,
+    **options: Any,
+) -> Result:
+    """The work of ``solve``, and without observations that of ``minimize``."""
+    _require_callable(forward, callback)
     template = ensemble if x0 is None else x0
     numpy = template is not None and not isinstance(template, Tensor)
     checked = make_options({"forward": forward, "observations": observations, **options}, numpy)
@@ -102,6 +145,8 @@ def solve(
         ) as bar:
 
             def watch(state: Progress) -> Any:
+                if checked.maximize:
+                    state = replace(state, loss=-state.loss)
                 if not bar.disable:
                     time = f", time={state.time:.3g}" if state.time else ""
                     bar.set_postfix_str(f"loss={state.loss:.6g}{time}", refresh=False)
@@ -110,13 +155,32 @@ def solve(
 
             loop = Loop(engine, lr, decay, stopping, file, watch)
             del engine  # Or the first ensemble would stay in memory beside the later ones.
-            return loop.run()
+            return _negated_run(loop) if checked.maximize else loop.run()
 
 
-def _check_arguments(forward: Any, options: dict[str, Any], callback: Any) -> None:
-    for name in options.keys() - KEYWORDS:
-        known = KEYWORDS | set(solve.__kwdefaults__ or ())
-        raise TypeError(f"solve has no keyword {name!r}.{suggestion(name, known)}")
+def _negated_run(loop: Loop) -> Result:
+    try:
+        return _negated(loop.run())
+    except BaseException as error:
+        if isinstance(partial := getattr(error, "result", None), Result):
+            error.result = _negated(partial)  # type: ignore[attr-defined]
+        raise
+
+
+def _negated(result: Result) -> Result:
+    """With the sign of every loss changed."""
+    history = [row | {"loss": -row["loss"]} for row in result.history]
+    return replace(result, loss=-result.loss, history=history)
+
+
+def require_known(caller: str, options: dict[str, Any]) -> None:
+    """Refuse a keyword that ``fit`` does not take."""
+    known = (KEYWORDS - {"forward", "observations"}) | set(fit.__kwdefaults__ or ())
+    for name in sorted(options.keys() - known):
+        raise TypeError(f"{caller} has no keyword {name!r}.{suggestion(name, known)}")
+
+
+def _require_callable(forward: Any, callback: Any) -> None:
     if not callable(forward):
         raise TypeError(f"forward must be callable, got {type(forward).__name__}.")
     if callback is not None and not callable(callback):

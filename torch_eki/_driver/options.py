@@ -52,6 +52,7 @@ class Options:
     bounds: Any = None
     loss_fn: Callable[..., Any] | None = None
     vectorize: bool = False
+    maximize: bool = False
     seed: int | None = None
     memory_limit: float = DEFAULT_MEMORY_LIMIT
     settings: Settings = field(default_factory=Settings)
@@ -62,6 +63,16 @@ class Options:
     def entry(self) -> Method:
         """The method's row in the table."""
         return METHODS[self.method]
+
+    @property
+    def scalar(self) -> bool:
+        """Whether ``forward`` returns a loss, for want of observations."""
+        return self.forward is not None and self.observations is None
+
+    @property
+    def sign(self) -> float:
+        """The factor between the user's losses and those that the methods minimise."""
+        return -1.0 if self.maximize else 1.0
 
     @cached_property
     def closure_noise(self) -> Noise:
@@ -124,7 +135,7 @@ def _check_types(options: Options) -> None:
         value = getattr(options, name)
         if value is not None and not callable(value):
             raise TypeError(f"{name} must be callable, got {type(value).__name__}.")
-    for name in ("batched", "vectorize"):
+    for name in ("batched", "vectorize", "maximize"):
         if (value := getattr(options, name)) not in (True, False):
             raise TypeError(f"{name} must be True or False, got {value!r}.")
 
@@ -147,8 +158,11 @@ def _check_method(options: Options) -> None:
 def _check_pairs(o: Options) -> None:
     data, executor = o.observations is not None, o.borrowed.executor is not None
     conflicts = {
-        "forward needs observations to be compared with. If it returns residuals, pass "
-        "zeros.": o.forward is not None and not data,
+        "noise_std and noise_cov describe observations, and there are none. A forward that "
+        "returns outputs needs observations; one that returns a loss takes no "
+        "noise.": o.scalar and o.noise_given,
+        "loss_fn applies to closures that return (outputs, targets). A forward without "
+        "observations returns the loss itself.": o.scalar and o.loss_fn is not None,
         "batched describes forward, which was not given. For a closure, use "
         "vectorize=True.": o.batched and o.forward is None,
         "executor runs the members of forward, which was not given. A closure shares its "
@@ -156,11 +170,13 @@ def _check_pairs(o: Options) -> None:
         "executor runs one member in each task, but batched=True runs all in one call. "
         "Choose one.": executor and o.batched,
         "vectorize applies to closures, not to forward and observations. Pass "
-        "forward=torch.vmap(f) with batched=True.": o.vectorize and data,
+        "forward=torch.vmap(f) with batched=True.": o.vectorize and (data or o.scalar),
         "loss_fn applies to closures that return (outputs, targets). With observations, the "
         "loss is least squares: leave it out.": o.loss_fn is not None and data,
         "noise_std and noise_cov weigh residuals, which loss_fn replaces. Put the weights "
         "in loss_fn.": o.loss_fn is not None and o.noise_given,
+        "maximize applies to a scalar loss, but observations are fitted by the least misfit. "
+        "Leave it out.": o.maximize and data,
         "prior_weight scales a prior, but none was given. Pass prior, or use "
         "weight_decay.": o.prior_weight != 1 and o.prior is None,
         f"regularization={o.settings.regularization!r} adapts a prior. Pass one, with "

@@ -13,7 +13,7 @@ from torch_eki._evaluation.journal import Journal
 from torch_eki._evaluation.member import Forward
 from torch_eki._problem.arrays import as_tensor, per_entry
 from torch_eki._problem.coordinates import Coordinates, make_coordinates
-from torch_eki._problem.data import Data, make_data
+from torch_eki._problem.data import Data, Objective, make_data
 from torch_eki._problem.packing import Groups, Packing, make_packing
 from torch_eki._problem.penalty import Penalty
 from torch_eki._problem.problem import Problem, Start
@@ -32,7 +32,9 @@ class Setup:
     def of(cls, options: Options, groups: Groups, flags: tuple[bool, ...]) -> "Setup":
         """For those tensors of ``groups`` that ``flags`` picks."""
         packing = make_packing(groups, flags)
-        data = None
+        data: Data | None = (
+            Objective.of(options.sign, packing.device) if options.scalar else None
+        )
         if options.observations is not None:
             noise = options.noise_std, options.noise_cov
             data = make_data(options.observations, *noise, packing.device)
@@ -60,7 +62,7 @@ class Setup:
             outputs,
             options.noise_given,
             options.settings,
-            None if self.data is None else "residuals",
+            None if self.data is None else self.data.kind,
         )
 
     def black_box(self, journal: Journal | None = None) -> BlackBox:
@@ -69,6 +71,17 @@ class Setup:
         assert options.forward is not None and self.data is not None
         forward = Forward(options.forward, options.numpy, packing.common, self.data.labels)
         return BlackBox(self.data, forward, options.batched, options.borrowed.executor, journal)
+
+    def told(self) -> Data:
+        """What ``tell`` gets: outputs for the observations, or else losses."""
+        options = self.options
+        if self.data is None and (options.noise_given or options.loss_fn is not None):
+            raise ValueError(
+                "Without observations, tell takes one loss for each point, so noise_std, "
+                "noise_cov and loss_fn do not apply. Pass observations, or zeros if you tell "
+                "residuals."
+            )
+        return self.data or Objective.of(options.sign, self.packing.device)
 
     def centre(self, natural: Tensor) -> Tensor:
         """The values of the parameters, checked and in working coordinates."""

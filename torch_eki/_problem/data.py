@@ -1,7 +1,7 @@
 """The observations of a black box, and the residuals of its outputs."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch_eki._problem.arrays import as_tensor, require_finite
 from torch_eki._problem.labels import Labels, labels_of, require_order
 from torch_eki._problem.memory import empty
 from torch_eki._problem.noise import Noise, make_noise
+from torch_eki._problem.problem import Kind
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,12 @@ class Data:
     present: Tensor | None
     noise: Noise
     labels: Labels
+
+    kind: ClassVar[Kind] = "residuals"
+
+    def loss(self, row: Tensor) -> Tensor:
+        """The data term of Φ, from one ``(K,)`` row of ``residuals``."""
+        return 0.5 * row.square().sum()
 
     def require_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse one run's output unless it matches, apart from axes of length 1."""
@@ -52,6 +59,35 @@ class Data:
     def magnitude(self) -> float:
         """‖y‖_Γ."""
         return float(self.noise.whiten_(self.values[None].clone(), self.values.shape).norm())
+
+
+@dataclass(frozen=True)
+class Objective(Data):
+    """No data: the model returns the loss itself, or with ``sign`` −1 a score."""
+
+    sign: float = 1.0
+
+    kind: ClassVar[Kind] = "scalar"
+
+    @classmethod
+    def of(cls, sign: float, device: torch.device | str) -> "Objective":
+        """For losses on ``device``."""
+        zero = torch.zeros(1, dtype=torch.float64, device=device)
+        return cls(zero, (), None, Noise(), (), sign)
+
+    def loss(self, row: Tensor) -> Tensor:
+        return row[0]
+
+    def require_shape(self, shape: tuple[int, ...]) -> None:
+        if any(length != 1 for length in shape):
+            raise ValueError(
+                "Without observations, each run must return one number, its loss; got shape "
+                f"{tuple(shape)}. A vector needs observations to be compared with. If it "
+                "holds residuals, pass zeros, which is also far faster than summing them."
+            )
+
+    def residuals(self, outputs: Tensor) -> Tensor:
+        return super().residuals(outputs).mul_(self.sign)
 
 
 def make_data(
