@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_eki._math.random import normal, standardised
+from torch_eki._parts.scales import magnitudes
 from torch_eki._problem.memory import empty
 from torch_eki._problem.problem import Problem, Start
 
@@ -48,12 +49,7 @@ def _spread(start: Start, problem: Problem) -> Tensor:
     given = given.to(centre)
     if problem.penalty.prior is not None:
         return given
-    if problem.outputs is None:
-        # The entries of a network's tensor share their units, and some are near zero.
-        pieces = centre.split(start.sizes)
-        size = torch.cat([p.square().mean().sqrt().expand(len(p)) for p in pieces])
-    else:
-        size = centre.abs()
+    size = magnitudes(centre, start.sizes if problem.outputs is None else ())
     spread = torch.where(size > 0, _RELATIVE_SPREAD * size, 1.0)
     if problem.bounds is not None:
         spread = spread.minimum(_RELATIVE_SPREAD * (problem.bounds.high - problem.bounds.low))

@@ -1,0 +1,69 @@
+"""The convergence test: whether the gain in Φ that is left is worth more runs.
+
+While steps converge fast, more digits come cheaply, and the test asks for nearly all that
+float64 holds. Once they crawl, it asks only that the gain be statistically nothing. The
+user's ``tol`` takes the place of both.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch_eki._problem.problem import Problem
+
+# A gain of this share of Φ moves the estimate by about 1e-5 standard errors.
+_NEGLIGIBLE = 1e-11
+# A gain of this many variances moves it by 0.045 standard errors.
+_INSIGNIFICANT = 1e-3
+
+
+def variance(loss: float, outputs: int, problem: Problem) -> float:
+    """Twice the rise in Φ over one standard error, for a fit to so many ``outputs``.
+
+    It is 1 for a stated noise or likelihood. Otherwise, and if the fit is closer than the
+    stated noise, the residuals give it.
+    """
+    if problem.noise_given and problem.kind == "outputs":
+        return 1.0
+    estimate = 2 * abs(loss) / outputs
+    return min(estimate, 1.0) if problem.noise_given else estimate
+
+
+def negligible(loss: float, problem: Problem, share: float = _NEGLIGIBLE) -> float:
+    """The predicted gain at which a descent has converged, however fast it goes."""
+    return problem.settings.tol or share * abs(loss)
+
+
+def insignificant(loss: float, outputs: int, problem: Problem) -> float:
+    """The predicted gain at which a descent that crawls has converged."""
+    return problem.settings.tol or _INSIGNIFICANT * variance(loss, outputs, problem)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What the last iterations achieved.
+
+    Attributes:
+        mark: Φ after the last gain that mattered, or None before the first iteration.
+        idle: the iterations since then.
+        least: the predicted gain when it last fell by half.
+        slow: the iterations since then.
+    """
+
+    mark: float | None = None
+    idle: int = 0
+    least: float | None = None
+    slow: int = 0
+
+    def after(self, loss: float, predicted: float, worth: float) -> Progress:
+        """With one more iteration, where only a gain above ``worth`` matters."""
+        if self.mark is None or loss < self.mark - worth:
+            return Progress(loss, 0, predicted, 0)
+        if self.least is None or predicted < self.least / 2:
+            return Progress(self.mark, self.idle + 1, predicted, 0)
+        return Progress(self.mark, self.idle + 1, self.least, self.slow + 1)
+
+    @property
+    def crawling(self) -> bool:
+        """Whether two iterations have neither gained what matters nor halved what is left."""
+        return self.slow >= 2
