@@ -19,6 +19,6 @@ METHODS: dict[str, Method] = {
     "exponential": exponential.METHOD,
     "euler": euler.METHOD,
     "stochastic": stochastic.METHOD,
-    "posterior": posterior.METHOD,
+    "posterior": posterior.method(auto.METHOD),
     **ode.METHODS,
 }

@@ -1,17 +1,15 @@
-"""The default method, which picks one of two engines.
+"""The default method, which only chooses among the others: the first rule that applies."""
 
-``gauss-newton`` linearises along every parameter, and is for fixed data and residuals.
-``subspace`` draws a few new directions at each step, and takes everything else.
-"""
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 
 from torch_eki._methods import gauss_newton, subspace
+from torch_eki._methods.auto import scalar
 from torch_eki._methods.auto.closures import LARGEST_JACOBIAN, BatchWatch
-from torch_eki._methods.gauss_newton.cloud import Layout
-from torch_eki._methods.gauss_newton.model import natural_size
+from torch_eki._methods.posterior.wide_start import wide_start
 from torch_eki._methods.protocol import Method, State
-from torch_eki._methods.wide_start import WideStart
 from torch_eki._problem.problem import Problem, Start
 
 # Beyond this, the n×n algebra of a step takes seconds.
@@ -20,34 +18,68 @@ _MOST_PARAMETERS = 1024
 _FEW_PARAMETERS = 63
 
 
-def _affordable(n: int, problem: Problem, size: int = 0) -> bool:
-    """Whether to linearise along every parameter, if the user asked for ``size``."""
-    if n > _MOST_PARAMETERS:
+@dataclass(frozen=True)
+class Rule:
+    """A row of the chooser.
+
+    Attributes:
+        applies: a test of n, the problem, and J (0 while that is still to be chosen).
+        start, default_size: as in ``Method``.
+    """
+
+    applies: Callable[[int, Problem, int], bool]
+    start: Callable[[Start, Problem, torch.Generator], State]
+    default_size: Callable[[int, Problem], int]
+
+
+def _is_scalar(n: int, problem: Problem, size: int) -> bool:
+    return problem.kind == "scalar"
+
+
+def _is_small_closure(n: int, problem: Problem, size: int) -> bool:
+    small = n <= _FEW_PARAMETERS or size > n
+    return problem.kind is None and n <= _MOST_PARAMETERS and small
+
+
+def _jacobian_fits(n: int, problem: Problem, size: int) -> bool:
+    if problem.outputs is None or n > _MOST_PARAMETERS:
         return False
-    if problem.outputs is None:
-        return n <= _FEW_PARAMETERS or size > n
     return n * problem.outputs <= LARGEST_JACOBIAN or size > n
 
 
-def default_size(n: int, problem: Problem) -> int:
-    """The largest round that the engine needs."""
-    if _affordable(n, problem):
-        return natural_size(n)
-    return subspace.default_size(n, problem)
-
-
-def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
-    """The first state of the engine that suits the problem."""
-    centre = start.centre
-    if not _affordable(len(centre), problem, start.size):
-        return subspace.start(start, problem, generator)
-    layout = Layout.of(start, problem, generator)
-    if start.from_prior and start.ensemble is None and layout.given.any():
-        return WideStart(layout, centre, layout.given, centre, start.spread is None)
+def _small_closure(start: Start, problem: Problem, generator: torch.Generator) -> State:
     state = gauss_newton.start(start, problem, generator)
-    if problem.outputs is not None:
-        return state
     return BatchWatch(state, start.size, start.spread, start.ensemble, start.sizes)
 
 
-METHOD = Method(start, default_size)
+def _black_box(start: Start, problem: Problem, generator: torch.Generator) -> State:
+    state = gauss_newton.start(start, problem, generator)
+    if start.from_prior and start.ensemble is None:
+        sized = start.size != gauss_newton.default_size(len(start.centre), problem)
+        return wide_start(state, start, problem, sized)
+    return state
+
+
+RULES = (
+    Rule(_is_scalar, scalar.start, scalar.default_size),
+    Rule(_is_small_closure, _small_closure, gauss_newton.default_size),
+    Rule(_jacobian_fits, _black_box, gauss_newton.default_size),
+    Rule(lambda *_: True, subspace.start, subspace.default_size),
+)
+
+
+def _rule(n: int, problem: Problem, size: int = 0) -> Rule:
+    return next(rule for rule in RULES if rule.applies(n, problem, size))
+
+
+def default_size(n: int, problem: Problem) -> int:
+    """J of the method that suits the problem."""
+    return _rule(n, problem).default_size(n, problem)
+
+
+def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
+    """The first state of the method that suits the problem."""
+    return _rule(len(start.centre), problem, start.size).start(start, problem, generator)
+
+
+METHOD = Method(start, default_size, frozenset({"tol"}))

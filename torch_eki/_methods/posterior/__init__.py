@@ -1,0 +1,29 @@
+"""Members as wide as the posterior exp(−Φ), which they approximate by a Gaussian.
+
+``update`` is the Kalman update that every part uses. ``iteration`` repeats it until
+``stopping`` ends it, and ``search`` finds the minimum first. ``wide_start`` applies the
+update to draws from the prior.
+"""
+
+from dataclasses import replace
+
+import torch
+
+from torch_eki._methods.posterior.iteration import Posterior, default_size
+from torch_eki._methods.posterior.search import PosteriorSearch
+from torch_eki._methods.protocol import Method, State
+from torch_eki._problem.problem import Problem, Start
+
+
+def method(search: Method) -> Method:
+    """The row of the table of methods, given the method that finds the minimum."""
+
+    def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
+        n = len(start.centre)
+        if start.ensemble is not None or problem.outputs is None or start.size <= n:
+            return Posterior.around(start, problem, generator)
+        problem = replace(problem, noise_given=True)
+        first = replace(start, size=min(start.size, search.default_size(n, problem)))
+        return PosteriorSearch(search.start(first, problem, generator), start.size)
+
+    return Method(start, default_size, bayesian=True)

@@ -1,0 +1,64 @@
+"""A Gaussian over the parameters, from which fresh members are drawn at each iteration."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_eki._math.random import normal, seeded
+from torch_eki._problem.problem import Problem, Start
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """N(mean, FᵀF), in float64.
+
+    Attributes:
+        mean: ``(n,)``, inside the bounds.
+        factor: F, ``(r, n)``. Its column is zero for a parameter that is held.
+    """
+
+    mean: Tensor
+    factor: Tensor
+
+    @property
+    def std(self) -> Tensor:
+        """``(n,)``."""
+        deviations: Tensor = self.factor.norm(dim=0)
+        return deviations
+
+    def mirrored(self, pairs: int, generator: torch.Generator) -> Tensor:
+        """``(2 pairs, n)`` deviations from the mean, in mirrored (antithetic) pairs.
+
+        Mirroring keeps the model's curvature out of the slopes. With enough pairs, the
+        draws have exactly the covariance FᵀF.
+        """
+        draws = normal((pairs, len(self.factor)), self.factor, generator)
+        if pairs >= len(self.factor):
+            draws = torch.linalg.qr(draws).Q * pairs**0.5
+        half = draws @ self.factor
+        return torch.cat([half, -half])
+
+    def members(self, size: int, like: Tensor, problem: Problem) -> Tensor:
+        """``(size, n)`` draws to show to the user, the same ones at every call."""
+        deviations = self.mirrored(size // 2, seeded(0))
+        deviations = torch.nn.functional.pad(deviations, (0, 0, 0, size % 2))
+        return inside(self.mean + deviations, like, problem)
+
+
+def of_prior(start: Start, problem: Problem) -> Gaussian:
+    """The prior's covariance around the start, or the user's spread where there is one."""
+    prior, mean = problem.penalty.prior, start.centre.double()
+    assert prior is not None
+    factor = prior.colour(torch.eye(len(mean)).to(mean))
+    if start.spread is not None:
+        factor = torch.where(start.spread.isnan(), prior.std, start.spread).to(mean).diag()
+    if problem.bounds is not None:
+        factor = factor * (problem.bounds.low < problem.bounds.high)
+    return Gaussian(mean, factor)
+
+
+def inside(points: Tensor, like: Tensor, problem: Problem) -> Tensor:
+    """What the model would see: new points inside the bounds, in the dtype of ``like``."""
+    points = points.to(like, copy=True)
+    return points if problem.bounds is None else problem.bounds.clip_(points)

@@ -1,0 +1,107 @@
+"""The posterior's fixed-point iteration: widen the members, run them, and update."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_eki._math.gram import orthonormal_range
+from torch_eki._math.random import normal, standardised
+from torch_eki._methods.posterior.stopping import Progress, observed_change, predicted_change
+from torch_eki._methods.posterior.update import WIDENING, nonlinearity, update
+from torch_eki._methods.protocol import Report, State, Task, Verdict
+from torch_eki._methods.span import Span
+from torch_eki._methods.survey import survey
+from torch_eki._problem.problem import Problem, Start
+
+# An iteration goes half of the way to its fixed point.
+_LARGEST_LR = 2
+
+
+def default_size(n: int, problem: Problem) -> int:
+    """Enough mirrored pairs to span all directions, and to average over the curvature."""
+    return max(2 * n + 2, min(8 * n, 48), 16)
+
+
+@dataclass(frozen=True)
+class Posterior(Span, kind="posterior", version=2):
+    """A Gaussian approximation of exp(−Φ), held as members with its mean and covariance.
+
+    Attributes:
+        pattern: ``(J, n)`` with mean 0 and covariance I, or None if J ≤ n. The members
+            are put back on it after each update: left alone, a few drift far out and
+            the rest bunch up, which distorts the widths.
+        progress: for the stopping test.
+    """
+
+    pattern: Tensor | None
+    progress: Progress = field(default_factory=Progress)
+
+    @classmethod
+    def around(cls, start: Start, problem: Problem, generator: torch.Generator) -> Self:
+        """The first state."""
+        n, size = len(start.centre), start.size
+        pattern = None
+        if size > n:
+            pattern = normal((size, n), start.centre.double(), generator)
+            if size >= 2 * n:
+                # In mirrored pairs, so that the model's curvature does not tilt its slope.
+                half = pattern[: size // 2]
+                pattern = torch.cat([half, -half, torch.zeros_like(pattern[: size % 2])])
+            pattern = standardised(pattern)
+        return cls.begin(start, problem, generator, pattern=pattern)
+
+    def with_covariance(self, factor: Tensor, centre: Tensor, problem: Problem) -> Self:
+        """With the mean ``centre`` and the covariance FᵀF, for an ``(r, n)`` factor F."""
+        factor = torch.nn.functional.pad(factor, (0, 0, 0, max(len(centre) - len(factor), 0)))
+        rows = self.deviations()
+        rows[:-1] = self._on_pattern(factor) * len(factor) ** 0.5
+        return self.rebuilt(rows, centre, problem)
+
+    def advance(self, task: Task) -> tuple[State, Report]:
+        if task.lr > _LARGEST_LR:
+            raise ValueError(
+                f"lr must be at most {_LARGEST_LR} for method='posterior', got {task.lr:g}: "
+                "its mean would overshoot. Leave lr at 1."
+            )
+        found = survey(self.settled((WIDENING - 1) * self.anomalies, task), task)
+        if found.runs.kind == "scalar":
+            raise ValueError(
+                "method='posterior' needs the curvature of Φ, which a scalar loss hides. "
+                "Return residuals, or (outputs, targets) with a loss_fn."
+            )
+        wide, step = found.span, update(found)
+        moves = self._on_pattern(step.anomalies) - wide.anomalies + task.lr * step.shift
+        after = wide.settled(moves, task)
+        basis = orthonormal_range(wide.anomalies)
+        change = predicted_change(step.spectrum, basis)
+        if task.problem.bounds is not None and after.frame is not self.frame:
+            move = after.centre - self.centre
+            seen = observed_change(move, self.uncertainty(), after.uncertainty())
+            change = min(change, seen / min(task.lr, 1))
+        after = replace(after, progress=self.progress.after(change, task.lr))
+        verdict = after._verdict(change, nonlinearity(step.spectrum, basis))
+        return after, Report(found.misfit + wide.penalty(task.problem), verdict=verdict)
+
+    def uncertainty(self) -> Tensor | None:
+        if self.pattern is None:
+            return None
+        return self.anomalies @ self.frame[:-1].double() / len(self.anomalies) ** 0.5
+
+    def _on_pattern(self, anomalies: Tensor) -> Tensor:
+        if self.pattern is None:
+            return anomalies
+        triangle = torch.linalg.qr(anomalies, mode="r").R
+        signs = torch.where(triangle.diagonal() < 0, -1.0, 1.0)
+        return self.pattern @ (signs[:, None] * triangle) / len(anomalies) ** 0.5
+
+    def _verdict(self, change: float, nonlinearity: float) -> Verdict | None:
+        verdict = self.progress.verdict(change, nonlinearity)
+        if verdict is None or not verdict.converged or self.pattern is not None:
+            return verdict
+        return Verdict(
+            False,
+            "Settled within the ensemble's span alone, so there is no std. A posterior "
+            f"needs more members than the {len(self.centre)} parameters.",
+        )
