@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_eki._evaluation.runs import Runs
+from torch_eki._problem.modes import ReducedPrior
 from torch_eki._problem.problem import Problem, Start
 
 
@@ -160,6 +161,10 @@ class State:
         """
         return None
 
+    def reduced_prior(self) -> ReducedPrior | None:
+        """The covariance as the prior's less a term of low rank, in place of uncertainty."""
+        return None
+
     def precisions(self) -> Tensor | None:
         """θ, under adaptive regularisation."""
         return None
@@ -203,6 +208,9 @@ class Wrapper(State):
 
     def uncertainty(self) -> Tensor | None:
         return self.inner.uncertainty()
+
+    def reduced_prior(self) -> ReducedPrior | None:
+        return self.inner.reduced_prior()
 
     def outputs(self) -> Tensor | None:
         return self.inner.outputs()
