@@ -3,6 +3,7 @@
 from torch_eki._basis_ensemble import basis_ensemble
 from torch_eki._darcy import Darcy1D
 from torch_eki._evaluation.errors import EvaluationError, EvaluationWarning
+from torch_eki._minimize import minimize
 from torch_eki._optimizer import TEKIOptimizer
 from torch_eki._problem.laplacian import LaplacianPrior
 from torch_eki._results.result import Result
@@ -19,6 +20,7 @@ __all__ = [
     "Result",
     "TEKIOptimizer",
     "basis_ensemble",
+    "minimize",
     "solve",
     "solve_tridiagonal",
 ]
