@@ -11,7 +11,10 @@ _LARGEST_DENSE = 4096
 
 
 class Eigenbasis(Protocol):
-    """C₀ = Σ λᵢ zᵢ zᵢᵀ with orthonormal zᵢ, in any order. Rows are ``(..., n)``."""
+    """C₀ = Σ λᵢ zᵢ zᵢᵀ, in any order. Rows are ``(..., n)``.
+
+    The zᵢ are orthonormal, at least once each parameter is divided by a scale of its own.
+    """
 
     @property
     def eigenvalues(self) -> Tensor:

@@ -1,24 +1,18 @@
 """The paper's prior N(0, β(−Δ)^−α) on the unit interval, by fast sine transforms."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
 
 from torch_eki._problem.arrays import count, number
+from torch_eki._problem.field_prior import FieldPrior, in_blocks
 from torch_eki._problem.gaussian import Eigenbasis
 
-# A transform needs several float64 copies of its input, so it takes this many entries
-# at a time (1 MB, which stays in cache) or one row.
-_BLOCK_ENTRIES = 2**17
 
-
-class LaplacianPrior(Distribution):
+class LaplacianPrior(FieldPrior):
     """N(0, β(−Δ)^−α) for a function on [0, 1] that is zero at both ends.
 
     A sample holds the function's values at the midpoints of ``n`` equal cells. The
@@ -38,86 +32,28 @@ class LaplacianPrior(Distribution):
         torch.Size([5, 256])
     """
 
-    has_rsample = True
-
     def __init__(
         self, n: int, beta: float = 1.0, alpha: float = 1.0, dtype: torch.dtype | None = None
     ) -> None:
         self.n = count(n, "n", 1)
         self.beta = number(beta, "beta", positive=True)
         self.alpha = number(alpha, "alpha")
-        self.dtype = torch.get_default_dtype() if dtype is None else dtype
-        if not (isinstance(self.dtype, torch.dtype) and self.dtype.is_floating_point):
-            raise TypeError(
-                f"dtype must be a floating-point torch.dtype or None, got {dtype!r}."
-            )
-        self._gaussian = SineGaussian.of(self, torch.device("cpu"))
-        if not self._gaussian.eigenvalues.log().isfinite().all():
+        super().__init__(dtype)
+        if not math.isfinite(self._log_determinant()):
             raise ValueError(
                 f"With n={n}, beta={beta} and alpha={alpha}, the eigenvalues "
                 "nβ(kπ)^(−2α) leave the range of float64. Lower alpha, or bring beta "
                 "nearer to 1."
             )
-        super().__init__(event_shape=torch.Size([self.n]))
 
-    @property
-    def arg_constraints(self) -> dict[str, constraints.Constraint]:
-        return {}
-
-    @constraints.dependent_property(is_discrete=False, event_dim=1)
-    def support(self) -> constraints.Constraint:
-        return constraints.real_vector
-
-    @property
-    def mean(self) -> Tensor:
-        return torch.zeros(self._extended_shape(), dtype=self.dtype)
-
-    @property
-    def mode(self) -> Tensor:
-        return self.mean
-
-    @property
-    def variance(self) -> Tensor:
-        return self._gaussian.std.square().to(self.dtype).expand(self._extended_shape())
-
-    @property
-    def covariance_matrix(self) -> Tensor:
-        """The dense ``(n, n)`` covariance, built at each call."""
-        root = self._gaussian.colour(torch.eye(self.n, dtype=torch.float64))
-        return (root.T @ root).to(self.dtype).expand(*self._extended_shape(), self.n)
-
-    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        shape = self._extended_shape(torch.Size(sample_shape))
-        return self._gaussian.colour(torch.randn(shape, dtype=self.dtype))
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        if value.shape[-1:] != self.event_shape:
-            raise ValueError(
-                f"value must have shape (..., {self.n}), got {tuple(value.shape)}."
-            )
-        if self._validate_args:
-            self._validate_sample(value)
-        squares = self._gaussian.whiten(value.double()).square().sum(-1)
-        density = (-squares / 2 - self._log_normaliser()).to(
-            torch.promote_types(value.dtype, self.dtype)
-        )
-        return density.expand(torch.broadcast_shapes(density.shape, self.batch_shape))
-
-    def entropy(self) -> Tensor:
-        entropy = self._log_normaliser() + self.n / 2
-        return torch.full(self.batch_shape, entropy, dtype=self.dtype)
-
-    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "LaplacianPrior":
-        expanded = self._get_checked_instance(LaplacianPrior, _instance)
-        expanded.__dict__.update(self.__dict__, _batch_shape=torch.Size(batch_shape))
-        return expanded
+    def gaussian(self, device: torch.device) -> "SineGaussian":
+        return SineGaussian.of(self, device)
 
     def __repr__(self) -> str:
         return f"LaplacianPrior(n={self.n}, beta={self.beta}, alpha={self.alpha})"
 
-    def _log_normaliser(self) -> float:
-        log_determinant = float(self._gaussian.eigenvalues.log().sum())
-        return (log_determinant + self.n * math.log(2 * math.pi)) / 2
+    def _log_determinant(self) -> float:
+        return float(self._gaussian.eigenbasis().eigenvalues.log().sum())
 
 
 @dataclass(frozen=True)
@@ -148,13 +84,13 @@ class SineGaussian:
         return torch.maximum((terms.sum() - cosines) / 2, first_mode).sqrt()
 
     def whiten(self, rows: Tensor) -> Tensor:
-        return _in_blocks(lambda x: self._analyse(x) / self._roots.to(x), rows)
+        return in_blocks(lambda x: self._analyse(x) / self._roots.to(x), rows)
 
     def colour(self, rows: Tensor) -> Tensor:
-        return _in_blocks(lambda x: self._synthesise(x * self._roots.to(x)), rows)
+        return in_blocks(lambda x: self._synthesise(x * self._roots.to(x)), rows)
 
     def solve(self, rows: Tensor) -> Tensor:
-        return _in_blocks(
+        return in_blocks(
             lambda x: self._synthesise(self._analyse(x) / self.eigenvalues.to(x)), rows
         )
 
@@ -162,10 +98,10 @@ class SineGaussian:
         return self
 
     def analyse(self, rows: Tensor) -> Tensor:
-        return _in_blocks(self._analyse, rows)
+        return in_blocks(self._analyse, rows)
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        return _in_blocks(self._synthesise, coefficients)
+        return in_blocks(self._synthesise, coefficients)
 
     def _analyse(self, rows: Tensor) -> Tensor:
         spectrum = torch.fft.rfft(rows, 2 * len(self.mean))[:, 1:]
@@ -201,13 +137,3 @@ class SineGaussian:
         # The last sine is ±1 at every midpoint.
         weights[-1] = math.sqrt(1 / n)
         return weights
-
-
-def _in_blocks(transform: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-    """Apply a map of float64 ``(m, n)`` rows to ``(..., n)`` rows of any dtype."""
-    flat = rows.reshape(-1, rows.shape[-1])
-    result = torch.empty_like(flat, memory_format=torch.contiguous_format)
-    size = max(1, _BLOCK_ENTRIES // flat.shape[1])
-    for start in range(0, len(flat), size):
-        result[start : start + size] = transform(flat[start : start + size].double())
-    return result.view(rows.shape)
