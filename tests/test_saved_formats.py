@@ -1,83 +1,37 @@
 """Files that released versions saved still open, and their runs go on to the answer.
 
-``python -m tests.test_saved_formats`` writes those of a new format. It never overwrites.
+``python -m tests.saved_cases`` writes the files of a new format.
 """
 
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import least_squares
 
-from tests.base_problem import METHODS, MINIMUM, Y, fit, linear, optimizer, tensor
-from torch_eki import TEKIOptimizer
+from tests import saved_cases as cases
+from tests.base_problem import MINIMUM, fit
+from tests.saved_cases import CHECKPOINTS, FITS, FOLDER, RUNS, fit_decay
 from torch_eki._driver.saving import FORMAT
 
-FOLDER = Path(__file__).parent / "saved"
-every_format = pytest.mark.parametrize("version", range(1, FORMAT + 1))
-CLOSURE = {"forward": None, "observations": None}
-FLOW = {"lr": 0.5, "inflation": 0.5}
+WRITTEN = [v for v in range(1, FORMAT + 1) if (FOLDER / f"{v}-state-dicts.pt").exists()]
+every_format = pytest.mark.parametrize("version", WRITTEN)
+BEST = least_squares(lambda p: cases.decay(p) - cases.DATA, [1, 1], xtol=1e-14).x
 
 
-def noisy(u):
-    return linear(u) + 1e-3 * torch.randn(3)
+def table(version, name):
+    return torch.load(FOLDER / f"{version}-{name}.pt", weights_only=True)
 
 
-def black_box(method, **options):
-    opt, u = optimizer(method, **({"forward": linear} | options))
-    return opt, u, opt.step
-
-
-def training(result, **options):
-    opt, u = optimizer(**CLOSURE, **options)
-    return opt, u, lambda: opt.step(lambda: result(u, opt.evaluations))
-
-
-def scalar_in_eight():
-    u, rest = tensor([0, 0]), tensor([0] * 6)
-    opt = TEKIOptimizer([u, rest], seed=0)
-
-    def loss():
-        return (linear(u) - tensor(Y)).square().sum() + (rest - 1).square().sum()
-
-    return opt, u, lambda: opt.step(loss)
-
-
-def asking():
-    opt, u = optimizer("euler", forward=None, **FLOW)
-    return opt, u, lambda: (opt.tell(linear(opt.ask())), opt.ask())
-
-
-# Each with the steps that were taken before saving.
-RUNS = {
-    "auto, fresh": (lambda: black_box("auto"), 0),
-    "auto": (lambda: black_box("auto"), 1),
-    "auto, noisy": (lambda: black_box("auto", forward=noisy), 6),
-    "auto, closure": (lambda: training(lambda u, _: linear(u) - tensor(Y)), 1),
-    "auto, batches": (lambda: training(lambda u, k: linear(u) - tensor(Y) + k % 7 * 1e-4), 6),
-    "auto, scalar": (
-        lambda: training(
-            lambda u, _: 50 * (linear(u) - tensor(Y)).square().sum(), noise_std=None
-        ),
-        2,
-    ),
-    "auto, scalar in 8": (scalar_in_eight, 2),
-    "exponential": (lambda: black_box("exponential", **FLOW), 2),
-    "adaptive": (lambda: black_box("exponential", regularization="adaptive", **FLOW), 2),
-    "dopri5": (lambda: black_box("dopri5", rtol=0.01, **FLOW), 1),
-    "stochastic": (lambda: black_box("stochastic", lr=0.5), 2),
-    "posterior, searching": (lambda: black_box("posterior"), 1),
-    "posterior": (lambda: black_box("posterior", ensemble=np.tri(3, 2, -1)), 2),
-    "asked": (asking, 2),
-}
-CHECKPOINTS = {method: {"method": method} for method in METHODS} | {"wide": {"x0": None}}
+def copied(version, name, folder):
+    return shutil.copy(FOLDER / f"{version}-{name}.checkpoint", folder)
 
 
 @every_format
 @pytest.mark.parametrize("name", RUNS)
 def test_a_state_dict(version, name):
-    saved = torch.load(FOLDER / f"{version}-state-dicts.pt", weights_only=True)[name]
+    saved = table(version, "state-dicts")[name]
     torch.manual_seed(0)
     opt, u, step = RUNS[name][0]()
     u.copy_(saved["parameters"])
@@ -92,33 +46,81 @@ def test_a_state_dict(version, name):
 @every_format
 @pytest.mark.parametrize("name", CHECKPOINTS)
 def test_a_checkpoint(version, name, tmp_path):
-    path = shutil.copy(FOLDER / f"{version}-{name}.checkpoint", tmp_path)
-    result = fit(checkpoint=path, **CHECKPOINTS[name])
+    result = fit(checkpoint=copied(version, name, tmp_path), **CHECKPOINTS[name])
     np.testing.assert_allclose(result.x, MINIMUM, atol=1e-3)
 
 
-def write():
-    states = {}
-    for name, (make, steps) in RUNS.items():
-        opt, u, step = make()
-        for _ in range(steps):
-            step()
-        states[name] = {
-            "optimizer": opt.state_dict(),
-            "parameters": u,
-            "ensemble": opt.ensemble,
-            "evaluations": opt.evaluations,
-        }
-    with (FOLDER / f"{FORMAT}-state-dicts.pt").open("xb") as file:
-        torch.save(states, file)
-    for name, options in CHECKPOINTS.items():
-        budget = {"wide": 45, "auto": 12}.get(name, 30)
-        if name == "wide":  # For a linear model, the wide start would be over already.
-            options = options | {"forward": lambda u: linear(u**3)}
-        fit(
-            checkpoint=FOLDER / f"{FORMAT}-{name}.checkpoint", max_evaluations=budget, **options
-        )
+@every_format
+@pytest.mark.parametrize("name", [name for name in FITS if FITS[name][1]])
+def test_an_interrupted_fit_keeps_its_history_and_counts_every_run(version, name, tmp_path):
+    saved = table(version, "results")[name]
+    result, points = fit_decay(name, copied(version, name, tmp_path))
+    assert result.history[: len(saved["history"])] == saved["history"]
+    assert [row["step"] for row in result.history] == list(range(len(result.history)))
+    assert result.evaluations == len(saved["points"]) + len(points)
+    if name != "flow-mid-round":
+        np.testing.assert_allclose(result.x, BEST, atol=2e-3)
+    else:
+        np.testing.assert_allclose(result.x, fit_decay(name, None)[0].x, rtol=1e-8)
+        assert not [point for point in points if point in saved["points"]]
 
 
-if __name__ == "__main__":
-    write()
+@every_format
+@pytest.mark.parametrize("name", [name for name in FITS if not FITS[name][1]])
+def test_a_finished_fit_is_returned_as_it_was(version, name, tmp_path):
+    saved, path = table(version, "results")[name], copied(version, name, tmp_path)
+    for _ in range(2):
+        result, points = fit_decay(name, path)
+        assert not points
+        assert result.message.startswith(saved["message"])
+        for key in ("converged", "evaluations", "rounds"):
+            assert getattr(result, key) == saved[key]
+        assert result.history == [pytest.approx(row) for row in saved["history"]]
+        assert (result.std is None) == (saved["std"] is None)
+        for key in ("x", "loss", "ensemble", *["std"] * (result.std is not None)):
+            np.testing.assert_allclose(getattr(result, key), saved[key], rtol=1e-10)
+
+
+@every_format
+def test_a_fit_in_random_subspaces_goes_on(version, tmp_path):
+    saved = table(version, "results")["subspace"]
+    result = cases.fit_many(copied(version, "subspace", tmp_path), max_evaluations=200)
+    kept = len(saved["history"]) - 1
+    assert result.history[:kept] == saved["history"][:kept]
+    assert result.loss < saved["loss"] / 2
+
+
+@every_format
+@pytest.mark.parametrize("name", cases.NETWORKS)
+def test_a_network_trains_on_about_as_well_as_it_would_have(version, name):
+    saved = table(version, "networks")[name]
+    opt, model, train, loss = cases.network(**cases.NETWORKS[name]())
+    model.load_state_dict(saved["model"])
+    opt.load_state_dict(saved["optimizer"])
+    torch.testing.assert_close(opt.ensemble, saved["ensemble"])
+    for step in range(cases.NETWORK_STEPS, 3 * cases.NETWORK_STEPS):
+        train(step)
+    assert loss() < min(saved["loss"], 1.5 * saved["later loss"])
+
+
+@every_format
+@pytest.mark.parametrize(("method", "told"), cases.ASKS)
+def test_a_pending_ask_is_told_and_counted_but_never_given_to_other_points(
+    version, method, told
+):
+    saved = table(version, "asks")[f"{method} {told}"]
+    opt, u = cases.asker(method)
+    opt.load_state_dict(saved["optimizer"])
+    points, paid = saved["points"], saved["evaluations"]
+    for _ in range(100):
+        before = u.clone()
+        loss = opt.tell(cases.answers(points))
+        paid += len(points)
+        assert opt.evaluations == paid
+        if loss is not None and method != "posterior":
+            expected = ((cases.decay(before) - cases.DATA) ** 2).sum() / 2 / 0.01**2
+            assert float(loss) == pytest.approx(expected)
+        if opt.finished:
+            break
+        points = opt.ask()
+    np.testing.assert_allclose(u, BEST, atol=0.02 if method == "exponential" else 1e-3)

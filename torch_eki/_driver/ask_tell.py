@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,12 +20,15 @@ from torch_eki._problem.packing import Groups
 def ask(engine: Engine, groups: Groups) -> tuple[Engine, Tensor]:
     """The points that the next advance lacks."""
     _require_offered(engine)
+    asked = engine.snapshot.asked
+    if asked is not None and asked.points is not None:
+        return engine, asked.points.clone()
     if engine.snapshot.stride is None:
         engine = engine.following(groups).striding(groups)
     try:
         _repeat(engine)
     except PointsNeeded as needed:
-        return engine.having(asked=len(needed.points)), needed.points
+        return engine.having(asked=Batch.for_points(needed.points)), needed.points
     raise AssertionError("tell finishes every advance that has all its results")
 
 
@@ -33,7 +37,7 @@ def tell(engine: Engine, outputs: Any) -> tuple[Engine, float | None]:
     _require_offered(engine)
     snapshot, data = engine.snapshot, engine.setup.data
     assert data is not None
-    if not snapshot.asked:
+    if snapshot.asked is None:
         raise RuntimeError(
             "tell needs an open ask, but no points are waiting for results. Call ask first, "
             "and if the process ends in between, save state_dict() after ask."
@@ -43,10 +47,15 @@ def tell(engine: Engine, outputs: Any) -> tuple[Engine, float | None]:
         if isinstance(outputs, list | tuple)
         else as_tensor(outputs, "outputs")
     )
-    require_rows(values, snapshot.asked, data, "tell")
+    require_rows(values, len(snapshot.asked.done), data, "tell")
     done = torch.ones(len(values), dtype=torch.bool)
-    batch = Batch(values.clone(), done, precision=torch.finfo(values.dtype).eps)
-    engine = engine.having(told=(*snapshot.told, batch), asked=0)
+    batch = replace(
+        snapshot.asked,
+        outputs=values.clone(),
+        done=done,
+        precision=torch.finfo(values.dtype).eps,
+    )
+    engine = engine.having(told=(*snapshot.told, batch), asked=None)
     try:
         engine, loss = _repeat(engine)
     except PointsNeeded:
@@ -68,7 +77,9 @@ def _stacked(outputs: Sequence[Any], data: Data) -> Tensor:
 
 def _repeat(engine: Engine) -> tuple[Engine, float]:
     assert engine.setup.data is not None
-    model = BlackBox(engine.setup.data, journal=Journal(list(engine.snapshot.told)))
+    model = BlackBox(
+        engine.setup.data, journal=Journal([replace(batch) for batch in engine.snapshot.told])
+    )
     return engine.advance(engine.runner(model))
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 
-from torch_eki._driver.saving import content, require_identity, seal, unseal
+from torch_eki._driver.saving import Content, require_identity, require_intact, seal, unseal
+from torch_eki._driver.setup import Setup
 
 # Between steps the file is always written. Within one, only after this many times as
 # long as the last write took: after every run of a slow model, and seldom for a fast one.
@@ -29,7 +30,7 @@ class Checkpoint:
         """Whether a write now would cost little beside the runs since the last."""
         return time.monotonic() >= self._next_write
 
-    def load(self, device: torch.device) -> dict[str, Any] | None:
+    def load(self, setup: Setup) -> Content | None:
         """The content, or None if there is no file yet."""
         if not self._path.exists():
             return None
@@ -41,20 +42,20 @@ class Checkpoint:
             except Exception as error:
                 raise ValueError(f"{name} is damaged, or is no checkpoint.{advice}") from error
         try:
-            body = unseal(saved, name)
-            require_identity(body, self._identity, name)
+            require_intact(saved, name)
+            require_identity(saved, self._identity, name)
         except ValueError as error:
             raise ValueError(f"{error}{advice}") from None
-        return content(body, device)
+        return unseal(saved, setup)
 
-    def save(self, **parts: Any) -> None:
+    def save(self, content: Content) -> None:
         """Replace the file in one move, so that a kill leaves the old one or the new."""
         began = time.monotonic()
         self._path.parent.mkdir(parents=True, exist_ok=True)
         partial = self._path.with_name(self._path.name + ".partial")
         try:
             with partial.open("wb") as file:
-                torch.save(seal(self._identity, **parts), file)
+                torch.save(seal(self._identity, content), file)
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(self._path)

@@ -171,7 +171,7 @@ class Engine:
             verdict=report.verdict,
             stride=rest,
             told=(),
-            asked=0,
+            asked=None,
         ), loss
 
     def published(self, stride: Stride) -> "Engine":

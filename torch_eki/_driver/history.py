@@ -53,12 +53,17 @@ def row_of(engine: Engine, loss: float) -> Row:
     return dict(zip(_COLUMNS, values, strict=True))
 
 
-def to_table(rows: list[Row]) -> Tensor:
-    """For saving."""
-    return torch.tensor([list(row.values()) for row in rows], dtype=torch.float64)
+def to_table(rows: list[Row]) -> dict[str, Tensor]:
+    """A tensor for each column, for saving."""
+    return {
+        name: torch.tensor([row[name] for row in rows], dtype=torch.float64)
+        for name in _COLUMNS
+    }
 
 
-def from_table(table: Tensor) -> list[Row]:
-    """The rows again."""
-    rows = [dict(zip(_COLUMNS, values, strict=True)) for values in table.tolist()]
-    return [row | {name: int(row[name]) for name in _COUNTS} for row in rows]
+def from_table(table: dict[str, Tensor]) -> list[Row]:
+    """The rows again, with NaN in a column that the table lacks."""
+    missing = torch.full_like(table["step"], torch.nan)
+    columns = [table.get(name, missing).tolist() for name in _COLUMNS]
+    rows = [dict(zip(_COLUMNS, values, strict=True)) for values in zip(*columns, strict=True)]
+    return [row | {name: int(row[name]) for name in _COUNTS if name in table} for row in rows]

@@ -54,8 +54,14 @@ def digests(**values: Any) -> Identity:
 
 
 def difference(saved: Identity, own: Identity) -> str | None:
-    """The first thing that differs, in words."""
+    """The first thing that differs, in words.
+
+    An entry that a release adds is None, false or a list of None unless its feature is
+    used. Files from before it then still open, but not under that feature.
+    """
     for key, value in own.items():
+        if key not in saved and not any(value if isinstance(value, list) else [value]):
+            continue
         if not _same(saved.get(key), value):
             if key.endswith(_DIGEST):
                 return key.removesuffix(_DIGEST)

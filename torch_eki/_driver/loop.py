@@ -7,12 +7,14 @@ from typing import Any
 
 from torch_eki._driver import history
 from torch_eki._driver.checkpoint import Checkpoint
+from torch_eki._driver.encoding import decode_record, encode
 from torch_eki._driver.engine import Engine
 from torch_eki._driver.reporting import make_result, uncertainty_of
+from torch_eki._driver.saving import decode_engine, encode_engine
 from torch_eki._driver.snapshot import announce
 from torch_eki._driver.stopping import Stopping
 from torch_eki._evaluation.errors import BudgetExhausted, EvaluationError
-from torch_eki._evaluation.journal import Journal
+from torch_eki._evaluation.journal import Batch, Journal
 from torch_eki._evaluation.runner import Runner
 from torch_eki._methods.protocol import Verdict
 from torch_eki._results.result import Result
@@ -169,19 +171,20 @@ class Loop:
     def _resume(self) -> None:
         if self._checkpoint is None:
             return
-        content = self._checkpoint.load(self._engine.setup.packing.device)
+        content = self._checkpoint.load(self._engine.setup)
         if content is None:
             self._save()  # A path that cannot be written shows before any run is paid for.
             return
-        if (time := content["snapshot"].time) > self._stopping.end:
+        self._engine = decode_engine(content, self._engine.setup)
+        if (time := self._engine.snapshot.time) > self._stopping.end:
             raise ValueError(
                 f"The checkpoint is at time {time:g} already, past t_end = "
                 f"{self._stopping.end:g}. Raise t_end, or choose another path."
             )
-        self._engine = Engine(self._engine.setup, content["snapshot"])
         self._rows = history.from_table(content["history"])
-        self._journal.batches = list(content["journal"])
-        self._closing.batches = list(content["closing"])
+        device = self._engine.setup.packing.device
+        for journal, name in ((self._journal, "journal"), (self._closing, "closing")):
+            journal.batches = [decode_record(Batch, batch, device) for batch in content[name]]
 
     def _save_if_due(self) -> None:
         if self._checkpoint is not None and self._checkpoint.due:
@@ -189,9 +192,9 @@ class Loop:
 
     def _save(self) -> None:
         if self._checkpoint is not None:
+            rounds = {"journal": self._journal.batches, "closing": self._closing.batches}
             self._checkpoint.save(
-                snapshot=self._engine.snapshot,
-                history=history.to_table(self._rows),
-                journal=self._journal.batches,
-                closing=self._closing.batches,
+                encode_engine(self._engine, 2**22)
+                | encode(rounds)
+                | {"history": history.to_table(self._rows)}
             )

@@ -1,39 +1,39 @@
 """The saved format: plain containers and tensors, with a version and a checksum.
 
-A record is a dict of its fields, with its class name under "class". Everything here loads
-under ``torch.load(weights_only=True)``.
+``docs/architecture.md`` has the schema.
 """
 
 import zlib
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from torch_eki._driver import format_1
+from torch_eki._driver.encoding import Outdated, decode_record, decode_state, encode
+from torch_eki._driver.engine import Engine
 from torch_eki._driver.identity import Identity, difference
-from torch_eki._driver.snapshot import Snapshot, Stride
-from torch_eki._evaluation.closure import Habits
-from torch_eki._evaluation.journal import Batch, checksum
-from torch_eki._evaluation.runner import Tally
-from torch_eki._methods.protocol import State, Verdict
+from torch_eki._driver.restart import Restart, Summary
+from torch_eki._driver.setup import Setup
+from torch_eki._driver.snapshot import Snapshot
+from torch_eki._evaluation.journal import checksum
 
-FORMAT = 1
+FORMAT = 2
 
-_RECORDS = {kind.__name__: kind for kind in (Snapshot, Stride, Tally, Habits, Batch, Verdict)}
+Content = dict[str, Any]
 
 
-def seal(identity: Identity, **content: Any) -> dict[str, Any]:
-    """``content`` for saving. ``identity`` says what it may be loaded into."""
-    body = _encode({"identity": identity, "content": content})
+def seal(identity: Identity, content: Content) -> dict[str, Any]:
+    """Encoded ``content`` for saving. ``identity`` says what it may be loaded into."""
+    body = {"identity": encode(identity), "content": content}
     return {"torch_eki_format": FORMAT, "checksum": _checksum(body, 0), **body}
 
 
-def unseal(saved: Any, name: str) -> dict[str, Any]:
-    """The body of a saved value in today's format, or a ``ValueError`` about ``name``."""
+def require_intact(saved: Any, name: str) -> None:
+    """Raise a ``ValueError`` about ``name`` unless a release up to this one sealed it."""
     if not isinstance(saved, dict) or "torch_eki_format" not in saved:
         raise ValueError(f"{name} was not saved by this part of torch-eki.")
-    if saved["torch_eki_format"] != FORMAT:
+    if saved["torch_eki_format"] not in range(1, FORMAT + 1):
         raise ValueError(
             f"{name} has format {saved['torch_eki_format']!r}, but this release reads up to "
             f"{FORMAT}. Upgrade torch-eki."
@@ -41,53 +41,54 @@ def unseal(saved: Any, name: str) -> dict[str, Any]:
     body = {key: saved.get(key) for key in ("identity", "content")}
     if _checksum(body, 0) != saved.get("checksum"):
         raise ValueError(f"{name} is damaged: its content does not match its checksum.")
-    return body
 
 
-def require_identity(body: dict[str, Any], identity: Identity, name: str) -> None:
+def require_identity(saved: dict[str, Any], identity: Identity, name: str) -> None:
     """Refuse what was saved for something else."""
-    if what := difference(body["identity"], identity):
+    if what := difference(saved["identity"], identity):
         raise ValueError(f"{name} belongs to another problem: it differs in {what}.")
 
 
-def content(body: dict[str, Any], device: torch.device) -> dict[str, Any]:
-    """What was sealed, in memory of its own."""
-    return _decode(body["content"], device)
+def unseal(saved: dict[str, Any], setup: Setup) -> Content:
+    """The content in today's format, still encoded."""
+    if saved["torch_eki_format"] == 1:
+        return format_1.converted(saved["content"], setup.problem(()), setup.packing.device)
+    return saved["content"]
 
 
-def _is_record(value: Any) -> bool:
-    return is_dataclass(value) and not isinstance(value, type)
+def encode_engine(engine: Engine, largest_ensemble: int) -> Content:
+    """The snapshot and its summary, which holds the members if J·n is within the limit."""
+    snapshot = engine.snapshot
+    small = snapshot.size * len(snapshot.written) <= largest_ensemble
+    summary = Summary.of(snapshot.state, engine.setup.problem(()) if small else None)
+    parts = {field.name: getattr(snapshot, field.name) for field in fields(snapshot)}
+    return encode({"snapshot": parts, "summary": summary})
 
 
-def _encode(value: Any) -> Any:
-    if _is_record(value):
-        record = {f.name: _encode(getattr(value, f.name)) for f in fields(value)}
-        return {"class": type(value).__name__, **record}
-    if isinstance(value, dict):
-        return {key: _encode(item) for key, item in value.items()}
-    if isinstance(value, tuple | list):
-        return [_encode(item) for item in value]
-    return value
-
-
-def _decode(value: Any, device: torch.device) -> Any:
-    if isinstance(value, Tensor):
-        return value.to(device, copy=True)
-    if isinstance(value, tuple | list):
-        return tuple(_decode(item, device) for item in value)
-    if not isinstance(value, dict):
-        return value
-    items = {key: _decode(item, device) for key, item in value.items()}
-    if "class" not in items:
-        return items
-    return (_RECORDS | State.classes)[items.pop("class")](**items)
+def decode_engine(content: Content, setup: Setup) -> Engine:
+    """The saved engine, in memory of its own. A state that is out of date starts again."""
+    saved, device = content["snapshot"], setup.packing.device
+    try:
+        state = decode_state(saved["state"], device)
+    except Outdated:
+        spread = saved["spread"]
+        state = Restart(
+            decode_record(Summary, content["summary"], device),
+            setup.options.method,
+            saved["size"],
+            setup.options.ensemble_size,
+            None if spread is None else spread.to(device, copy=True),
+            setup.packing.sizes,
+        )
+    return Engine(setup, decode_record(Snapshot, saved, device, state=state))
 
 
 def _checksum(value: Any, total: int) -> int:
     if isinstance(value, Tensor):
         return checksum(value, _checksum(f"{value.dtype}{tuple(value.shape)}", total))
     if isinstance(value, dict):
-        value = [[str(key), value[key]] for key in sorted(value, key=str)]
+        # Without the timings, equal states have equal checksums.
+        value = [[str(key), value[key]] for key in sorted(value, key=str) if key != "seconds"]
     if isinstance(value, tuple | list):
         for item in (len(value), *value):
             total = _checksum(item, total)

@@ -54,7 +54,7 @@ class Snapshot:
         habits: of the closure.
         stride: the step under way, if any.
         told: the results that ``tell`` has had for the next advance.
-        asked: how many points ``ask`` has handed out and not had back.
+        asked: the round whose points ``ask`` has handed out and not had back.
     """
 
     state: State
@@ -71,7 +71,7 @@ class Snapshot:
     habits: Habits = field(default_factory=Habits)
     stride: Stride | None = None
     told: tuple[Batch, ...] = ()
-    asked: int = 0
+    asked: Batch | None = None
 
 
 UNRESPONSIVE = (

@@ -41,13 +41,18 @@ class BlackBox:
         return self.data.magnitude()
 
     def evaluate(self, points: Tensor, runner: Runner) -> tuple[Runs, dict[int, str]]:
-        batch = None if self.journal is None else self.journal.resume(points)
+        stale, batch = ([], None) if self.journal is None else self.journal.resume(points)
+        for old in stale:
+            if old.done.any():
+                runner.charge(int(old.done.sum()))
         if batch is None:
             if self.forward is None:
                 raise PointsNeeded(points)
-            batch = Batch(torch.empty(0), torch.zeros(len(points), dtype=torch.bool))
-            if self.journal is not None:
-                self.journal.record(batch, points)
+            if self.journal is None:
+                batch = Batch(torch.empty(0), torch.zeros(len(points), dtype=torch.bool))
+            else:
+                batch = Batch.for_points(points)
+                self.journal.record(batch)
         if self.batched and not batch.split and not batch.done.all():
             self._run_together(points, batch, runner)
         if batch.split:

@@ -1,0 +1,131 @@
+"""Going on from a saved state that this release's methods cannot read."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_eki._math.random import normal
+from torch_eki._methods import METHODS
+from torch_eki._methods.protocol import Report, State, Task
+from torch_eki._methods.span import Span
+from torch_eki._problem.problem import Problem, Start
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What any state shows of itself. It is saved beside the state, in working coordinates.
+
+    Attributes:
+        estimate, method, spread, loss, scales, precisions: as in ``State``.
+        members, uncertainty: the same, or None where they were too large to save.
+        sampled: whether the members are the points that are run, as in a flow.
+    """
+
+    estimate: Tensor
+    method: str
+    spread: float
+    loss: float | None = None
+    scales: Tensor | None = None
+    precisions: Tensor | None = None
+    members: Tensor | None = None
+    uncertainty: Tensor | None = None
+    sampled: bool = False
+
+    @classmethod
+    def of(cls, state: State, problem: Problem | None) -> "Summary":
+        """Without ``problem``, it leaves out the members and the uncertainty."""
+        if isinstance(state, Restart):
+            return state.summary
+        brief = cls(
+            state.estimate(), state.method(), state.spread(), state.loss(), state.scales()
+        )
+        if problem is None:
+            return brief
+        return replace(
+            brief,
+            precisions=state.precisions(),
+            members=state.members(problem),
+            uncertainty=state.uncertainty(),
+            sampled=isinstance(state, Span),
+        )
+
+
+@dataclass(frozen=True)
+class Restart(State, kind="restart"):
+    """Shows what the old state showed, until its first advance starts the method again.
+
+    Attributes:
+        summary: of the old state.
+        requested: the user's ``method``.
+        size: J of the old state.
+        chosen_size: the user's ``ensemble_size``, or None.
+        deviations: the user's ``spread``, as in ``Start``.
+        sizes: as in ``Start``.
+    """
+
+    summary: Summary
+    requested: str
+    size: int
+    chosen_size: int | None
+    deviations: Tensor | None
+    sizes: tuple[int, ...]
+
+    def advance(self, task: Task) -> tuple[State, Report]:
+        method, summary = METHODS[self.requested], self.summary
+        centre = summary.estimate
+        if method.timed or summary.sampled:
+            start = Start(centre, self.size, None, self.members(task.problem), self.sizes)
+        else:
+            size = self.chosen_size or method.default_size(len(centre), task.problem)
+            start = Start(centre, size, self._scales(), None, self.sizes)
+        return method.start(start, task.problem, task.generator).advance(task)
+
+    def moved_to(self, centre: Tensor, problem: Problem) -> State:
+        members = self.summary.members
+        if members is not None:
+            members = _inside(members + (centre - self.estimate()), problem)
+        summary = replace(self.summary, estimate=centre, members=members, loss=None)
+        return replace(self, summary=summary)
+
+    def members(self, problem: Problem) -> Tensor:
+        if self.summary.members is not None:
+            return self.summary.members.clone()
+        centre, scales = self.estimate(), self._scales()
+        widths = torch.ones_like(centre) if scales is None else scales.nan_to_num(1.0)
+        offsets = normal((self.size, len(centre)), centre, torch.Generator().manual_seed(0))
+        offsets.sub_(offsets.mean(0)).mul_(widths)
+        offsets *= (self.size * self.spread()) ** 0.5 / (float(offsets.norm()) or 1.0)
+        return _inside(offsets.add_(centre), problem)
+
+    def method(self) -> str:
+        return self.summary.method
+
+    def estimate(self) -> Tensor:
+        return self.summary.estimate
+
+    def spread(self) -> float:
+        return self.summary.spread
+
+    def loss(self) -> float | None:
+        return self.summary.loss
+
+    def uncertainty(self) -> Tensor | None:
+        return self.summary.uncertainty
+
+    def precisions(self) -> Tensor | None:
+        return self.summary.precisions
+
+    def _scales(self) -> Tensor | None:
+        """The saved scales where they are of use, and the user's spread elsewhere."""
+        if self.summary.scales is None:
+            return self.deviations
+        saved = self.summary.scales.to(self.estimate())
+        given = (
+            torch.full_like(saved, torch.nan) if self.deviations is None else self.deviations
+        )
+        return torch.where((saved > 0) & saved.isfinite() & (given != 0), saved, given)
+
+
+def _inside(points: Tensor, problem: Problem) -> Tensor:
+    return points if problem.bounds is None else problem.bounds.clip_(points)
