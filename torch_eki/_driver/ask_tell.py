@@ -35,8 +35,7 @@ def ask(engine: Engine, groups: Groups) -> tuple[Engine, Tensor]:
 def tell(engine: Engine, outputs: Any) -> tuple[Engine, float | None]:
     """Take the results. Also returns Φ at the step's start, if they finish that step."""
     _require_offered(engine)
-    snapshot, data = engine.snapshot, engine.setup.data
-    assert data is not None
+    snapshot, data = engine.snapshot, engine.setup.told()
     if snapshot.asked is None:
         raise RuntimeError(
             "tell needs an open ask, but no points are waiting for results. Call ask first, "
@@ -76,10 +75,8 @@ def _stacked(outputs: Sequence[Any], data: Data) -> Tensor:
 
 
 def _repeat(engine: Engine) -> tuple[Engine, float]:
-    assert engine.setup.data is not None
-    model = BlackBox(
-        engine.setup.data, journal=Journal([replace(batch) for batch in engine.snapshot.told])
-    )
+    journal = Journal([replace(batch) for batch in engine.snapshot.told])
+    model = BlackBox(engine.setup.told(), journal=journal)
     return engine.advance(engine.runner(model))
 
 
@@ -89,9 +86,4 @@ def _require_offered(engine: Engine) -> None:
         raise ValueError(
             f"ask and tell are not offered for method={options.method!r}, because odeint "
             "calls the model itself. Use method='exponential' or 'euler' for the same flow."
-        )
-    if engine.setup.data is None:
-        raise ValueError(
-            "ask and tell compare outputs with observations, but the optimizer has none. "
-            "Pass observations, or zeros if you tell residuals."
         )

@@ -119,7 +119,9 @@ class Engine:
             "or the flow stiff: lower lr, raise rtol, or use method='exponential'."
         )
 
-    def advance(self, runner: Runner, target: float = 0.0) -> tuple["Engine", float]:
+    def advance(
+        self, runner: Runner, target: float = 0.0, planned: bool = False
+    ) -> tuple["Engine", float]:
         """One advance within the step that has begun, and Φ at the step's start."""
         snapshot, stride = self.snapshot, self.snapshot.stride
         assert stride is not None
@@ -136,7 +138,7 @@ class Engine:
                 snapshot.time,
                 stride.free,
                 target,
-                runner.budget - runner.tally.evaluations,
+                runner.budget - runner.tally.evaluations if planned else math.inf,
             )
             state, report = state.advance(task)
         if report is None or runner.tally.rounds == rounds:

@@ -1,7 +1,8 @@
 """Converts the content of format 1, which named each record's class, to that of format 2.
 
-This module alone knows those names. The flows, ``"stochastic"`` and the posterior iteration
-keep their states. Of every other state it makes a summary, from which the method starts again.
+This module alone knows those names. The flows and ``"stochastic"`` keep their states. Every
+other method starts again from a summary: the posterior iteration from its members, and the
+rest from the estimate.
 """
 
 import math

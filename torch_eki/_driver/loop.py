@@ -84,7 +84,9 @@ class Loop:
         stride = stopping.stride(before.snapshot, self._lr, self._decay, timed)
         self._runner = self._new_runner()
         try:
-            after, _ = before.having(stride=stride).advance(self._runner, stopping.target)
+            after, _ = before.having(stride=stride).advance(
+                self._runner, stopping.target, stopping.planned
+            )
         except BudgetExhausted:
             raise _Stop(before, stopping.exhausted()) from None
         assert after.snapshot.loss is not None
@@ -95,7 +97,7 @@ class Loop:
         announce(before.snapshot, after.snapshot)
         for progress in seen:
             if self._watch(progress):
-                verdict = Verdict(False, "Stopped by the callback.")
+                verdict = Verdict(False, "Stopped by the callback.", "callback")
                 raise _Stop(progress._engine, verdict, progress.loss)
 
     def _commit(self, before: Engine, after: Engine) -> list[history.Progress]:
@@ -110,6 +112,7 @@ class Loop:
         journal = Journal(changed=self._save_if_due)
         # In one statement, so that Ctrl-C cannot come between them.
         self._engine, self._rows, self._journal = after, rows, journal
+        self._closing = Journal()
         return seen
 
     def _close(self, stop: _Stop) -> Result:
@@ -155,7 +158,7 @@ class Loop:
         return self._rows[-1]["loss"] if self._rows else math.inf
 
     def _interrupted(self, error: BaseException) -> Result:
-        verdict = Verdict(False, f"Stopped by {type(error).__name__}.")
+        verdict = Verdict(False, f"Stopped by {type(error).__name__}.", "running")
         loss, tally = self._last_loss(), self._runner.tally
         return make_result(self._engine, self._problem, verdict, loss, tally, self._rows)
 

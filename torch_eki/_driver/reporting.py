@@ -9,6 +9,7 @@ from torch_eki._driver.snapshot import UNRESPONSIVE
 from torch_eki._evaluation.runner import Tally
 from torch_eki._methods.protocol import Verdict
 from torch_eki._problem.problem import Problem
+from torch_eki._results.cautions import cautions, marks
 from torch_eki._results.result import Result
 from torch_eki._results.uncertainty import Uncertainty
 
@@ -38,16 +39,6 @@ def uncertainty_of(engine: Engine) -> Uncertainty | None:
     return Uncertainty(state.estimate().double(), factor, setup.coordinates, bayesian)
 
 
-def _poor_fit(misfit: float, outputs: int) -> str:
-    """A caution if the residuals are twice the noise, by more than chance gives few data."""
-    if 2 * misfit <= 4 * outputs + 25:
-        return ""
-    return (
-        f" But the residuals are {(2 * misfit / outputs) ** 0.5:.3g} times the stated noise: "
-        "this may be a local minimum, or the model or the noise may be wrong."
-    )
-
-
 def make_result(
     engine: Engine,
     problem: Problem,
@@ -58,10 +49,10 @@ def make_result(
 ) -> Result:
     """Gather a result, without running the model."""
     if tally.responsive is False:
-        verdict = Verdict(False, UNRESPONSIVE)
-    elif verdict.converged and problem.noise_given and problem.outputs:
-        misfit = loss - engine.snapshot.state.penalty(problem)
-        verdict = Verdict(True, verdict.message + _poor_fit(misfit, problem.outputs))
+        verdict = Verdict(False, UNRESPONSIVE, verdict.limit)
+    elif verdict.converged:
+        doubts = cautions(loss, engine.snapshot.state, engine.setup.data, problem)
+        verdict = Verdict(True, "\n".join([verdict.message, *doubts]))
     uncertainty = uncertainty_of(engine)
     x = engine.estimate()
     if uncertainty is not None and uncertainty.bayesian:
@@ -81,5 +72,6 @@ def make_result(
         theta=theta_for_user(engine),
         _uncertainty=uncertainty,
         status=verdict.status,
+        _marks=marks(engine.snapshot.state.estimate(), uncertainty, problem),
         method=engine.snapshot.state.method(),
     )

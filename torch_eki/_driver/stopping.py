@@ -23,11 +23,13 @@ class Stopping:
         budget: the most evaluations.
         end: the flow time to stop at, or infinity.
         target: the misfit of the discrepancy principle, or 0.
+        planned: whether the user set the budget, so that a method may plan by it.
     """
 
     budget: int
     end: float
     target: float
+    planned: bool
 
     def stride(self, snapshot: Snapshot, lr: float | None, decay: float, timed: bool) -> Stride:
         """The step to take next: of ``lr``, or without one, of the method's choosing."""
@@ -52,8 +54,10 @@ class Stopping:
             return None
         reached = f"Reached time {snapshot.time:g}"
         if own is None:
-            return Verdict(False, f"{reached}, where the ensemble is still moving.")
-        return Verdict(own.converged, f"{reached}. {own.message}")
+            return Verdict(False, f"{reached}, where the ensemble is still moving.", "time")
+        return Verdict(
+            own.converged, f"{reached}. {own.message}", None if own.converged else "time"
+        )
 
     def fitted(self, loss: float) -> Verdict | None:
         """Set if this Φ meets the discrepancy principle."""
@@ -67,6 +71,7 @@ class Stopping:
             False,
             f"Stopped: the budget of max_evaluations = {self.budget} is exhausted. Raise it "
             "to go on.",
+            "budget",
         )
 
 
@@ -85,10 +90,11 @@ def make_stopping(
     end = math.inf if target else method.end_time or math.inf
     if t_end is not None:
         end = number(t_end, "t_end")
-    if max_evaluations is None:
+    planned = max_evaluations is not None
+    if not planned:
         width = max(engine.snapshot.size, min(len(engine.snapshot.written), 1000)) + 1
         max_evaluations = width * (_TIMED_ROUNDS if method.timed else _OTHER_ROUNDS)
-    return Stopping(count(max_evaluations, "max_evaluations", 1), end, target)
+    return Stopping(count(max_evaluations, "max_evaluations", 1), end, target, planned)
 
 
 def _target(engine: Engine, problem: Problem, discrepancy: Any) -> float:

@@ -13,7 +13,7 @@ from torch_eki._evaluation.errors import PointsNeeded
 from torch_eki._evaluation.executor import run_on
 from torch_eki._evaluation.journal import Batch, Journal
 from torch_eki._evaluation.member import Failure, Forward
-from torch_eki._evaluation.runner import Runner, all_ok, half_square
+from torch_eki._evaluation.runner import Runner, all_ok
 from torch_eki._evaluation.runs import Runs
 from torch_eki._problem.data import Data
 
@@ -60,7 +60,7 @@ class BlackBox:
         if not batch.done.all():
             self._run_apart(points, batch, runner)
         values = self.data.residuals(batch.outputs)
-        runs = Runs(values, all_ok(values), "residuals", batch.precision, half_square)
+        runs = Runs(values, all_ok(values), self.data.kind, batch.precision, self.data.loss)
         batch.ok = runs.ok  # The runner marks the failed runs in this very tensor.
         return runs, dict(batch.raised)
 
