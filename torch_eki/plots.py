@@ -19,7 +19,7 @@ except ImportError as error:
         "torch_eki.plots needs matplotlib: pip install 'torch-eki[plots]'."
     ) from error
 
-__all__ = ["plot_convergence", "plot_fit", "plot_parameters"]
+__all__ = ["plot_convergence", "plot_field", "plot_fit", "plot_parameters"]
 
 # Up to this many values are drawn as separate points, and more as a curve.
 _MOST_POINTS = 20
@@ -122,6 +122,32 @@ def plot_parameters(
         ax.set_xticks(x, None if names is None else list(names))
     ax.set(xlabel="parameter" if locations is None else "location", ylabel="value")
     ax.legend()
+    return ax
+
+
+def plot_field(
+    values: Any, shape: Sequence[int] | None = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """A field on the unit square as a map, with a colour bar. The first row is the lowest.
+
+    ``values`` are one for each cell, such as ``result.x`` or ``result.std``, or a result,
+    whose ``x`` is shown. ``shape`` is ``(rows, columns)``, and may be left out if they have
+    that shape already, or if the grid is square. Keywords, such as ``cmap``, ``vmin`` and
+    ``vmax``, go to ``imshow``, but ``label`` names the colour bar.
+    """
+    field = as_tensor(values.x if isinstance(values, Result) else values, "values")
+    if shape is None:
+        shape = (round(len(field) ** 0.5),) * 2 if field.ndim == 1 else field.shape
+    fits = field.ndim == 1 or tuple(field.shape) == tuple(shape)
+    if len(shape) != 2 or not fits or field.numel() != shape[0] * shape[1]:
+        raise ValueError(
+            f"values of shape {tuple(field.shape)} do not fill a two-dimensional grid of "
+            f"{tuple(shape)}. Pass shape=(rows, columns), and one slice of a 3-D field."
+        )
+    ax, label = _axes(ax), style.pop("label", "")
+    cells = _values(field, "values").reshape(tuple(shape))
+    image = ax.imshow(cells, **{"origin": "lower", "extent": (0, 1, 0, 1), **style})
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label)
     return ax
 
 
