@@ -1,0 +1,31 @@
+"""A search of a box: local fits from many starts, which share their rounds."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from torch_eki._methods.multistart.design import Design
+from torch_eki._methods.multistart.search import Search
+from torch_eki._methods.protocol import State
+from torch_eki._problem.problem import Problem, Start
+
+Starter = Callable[[Start, Problem, torch.Generator], State]
+# A local fit's first spread, as a share of the box's width.
+_SPREAD = 0.1
+
+
+def searching(local: Starter) -> Starter:
+    """A method's ``start``, extended to search the box where the user gave no point."""
+
+    def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
+        if not start.from_box:
+            return local(start, problem, generator)
+        design = Design.of(start, problem, generator)
+        spread = (_SPREAD * design.widths).to(start.centre)
+        if start.spread is not None:
+            spread = start.spread.where(~start.spread.isnan(), spread)
+        first = local(replace(start, spread=spread, from_box=False), problem, generator)
+        return Search(first, first, design, start.size) if spread.any() else first
+
+    return start
