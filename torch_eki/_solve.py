@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -123,7 +124,7 @@ def fit(
     x = _first_point(x0, ensemble, checked.prior, checked.bounds)
     x = x.to("cpu", torch.float64) if numpy else x
     groups = [{"params": [x], "spread": None, "weight_decay": decay}]
-    with arithmetic(groups):
+    with arithmetic(groups), closing(checked.pool):
         engine = Engine.begin(checked, groups, spread, ensemble, from_prior=template is None)
         problem = engine.setup.problem((decay,))
         stopping = make_stopping(engine, problem, max_evaluations, t_end, discrepancy)

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
+from torch_eki._evaluation.executor import Dispatcher, OnExecutor
+from torch_eki._evaluation.pool import Pool
 from torch_eki._methods import METHODS
 from torch_eki._methods.protocol import Method
 from torch_eki._problem.arrays import count, number
@@ -53,6 +55,8 @@ class Options:
     loss_fn: Callable[..., Any] | None = None
     vectorize: bool = False
     maximize: bool = False
+    workers: int | None = None
+    timeout: float | None = None
     seed: int | None = None
     memory_limit: float = DEFAULT_MEMORY_LIMIT
     settings: Settings = field(default_factory=Settings)
@@ -73,6 +77,19 @@ class Options:
     def sign(self) -> float:
         """The factor between the user's losses and those that the methods minimise."""
         return -1.0 if self.maximize else 1.0
+
+    @property
+    def dispatcher(self) -> Dispatcher | None:
+        """Where ``forward`` runs, if not here and in turn."""
+        if self.borrowed.executor is not None:
+            return OnExecutor(self.borrowed.executor, self.workers, self.timeout)
+        wanted = (self.workers or 1) > 1 or self.timeout is not None
+        return self.pool if wanted and not self.batched else None
+
+    @cached_property
+    def pool(self) -> Pool:
+        """Our own processes. None starts before it has a run to do."""
+        return Pool(self.workers or 1, self.timeout)
 
     @cached_property
     def closure_noise(self) -> Noise:
@@ -98,9 +115,11 @@ def make_options(keywords: dict[str, Any], numpy: bool = False) -> Options:
     given = dict(keywords)
     settings = Settings(**{name: given.pop(name) for name in _SETTINGS & set(given)})
     borrowed = Borrowed(_executor(given.pop("executor", None)))
-    for name, least in (("ensemble_size", 2), ("seed", 0)):
+    for name, least in (("ensemble_size", 2), ("seed", 0), ("workers", 1)):
         if given.get(name) is not None:
             given[name] = count(given[name], name, least)
+    if given.get("timeout") is not None:
+        given["timeout"] = number(given["timeout"], "timeout", positive=True)
     given["prior_weight"] = number(given.get("prior_weight", 1.0), "prior_weight")
     if given.get("memory_limit", float("inf")) != float("inf"):
         number(given["memory_limit"], "memory_limit", positive=True)
@@ -169,6 +188,11 @@ def _check_pairs(o: Options) -> None:
         "parameters, and cannot run in parallel.": executor and o.forward is None,
         "executor runs one member in each task, but batched=True runs all in one call. "
         "Choose one.": executor and o.batched,
+        "timeout limits the runs of forward, which was not given. Neither a closure nor "
+        "the runs between ask and tell can be stopped: leave it out.": o.timeout is not None
+        and o.forward is None,
+        "timeout limits single runs, but batched=True runs all in one call. Choose "
+        "one.": o.timeout is not None and o.batched,
         "vectorize applies to closures, not to forward and observations. Pass "
         "forward=torch.vmap(f) with batched=True.": o.vectorize and (data or o.scalar),
         "loss_fn applies to closures that return (outputs, targets). With observations, the "

@@ -63,6 +63,7 @@ class Setup:
             options.noise_given,
             options.settings,
             None if self.data is None else self.data.kind,
+            options.workers,
         )
 
     def black_box(self, journal: Journal | None = None) -> BlackBox:
@@ -70,7 +71,7 @@ class Setup:
         options, packing = self.options, self.packing
         assert options.forward is not None and self.data is not None
         forward = Forward(options.forward, options.numpy, packing.common, self.data.labels)
-        return BlackBox(self.data, forward, options.batched, options.borrowed.executor, journal)
+        return BlackBox(self.data, forward, options.batched, options.dispatcher, journal)
 
     def told(self) -> Data:
         """What ``tell`` gets: outputs for the observations, or else losses."""
