@@ -1,8 +1,10 @@
 """The ``torch.optim`` shell."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,13 +14,23 @@ from torch.optim.optimizer import ParamsT
 
 from torch_eki._driver import ask_tell
 from torch_eki._driver.engine import Engine, arithmetic
-from torch_eki._driver.groups import check_group, group_values, plain_spread
-from torch_eki._driver.options import DEFAULT_MEMORY_LIMIT, make_options
+from torch_eki._driver.groups import (
+    check_group,
+    group_values,
+    maximizing,
+    plain_spread,
+    rate_advice,
+)
+from torch_eki._driver.options import DEFAULT_MEMORY_LIMIT, KEYWORDS, make_options
 from torch_eki._driver.reporting import for_user, make_result, theta_for_user
+from torch_eki._driver.snapshot import _user_level as user_level
 from torch_eki._driver.snapshot import announce
 from torch_eki._driver.state_dict import from_state_dict, to_state_dict
 from torch_eki._evaluation.closure import Closure
+from torch_eki._evaluation.closure_ranks import Ranks
+from torch_eki._evaluation.closure_result import Objective
 from torch_eki._methods.protocol import Verdict
+from torch_eki._problem.packing import Groups
 from torch_eki._problem.problem import Problem
 from torch_eki._results.result import Result
 
@@ -60,6 +72,12 @@ class TEKIOptimizer(torch.optim.Optimizer):
         bounds: ``(low, high)``. The model is never called outside them.
         loss_fn: the loss of a closure that returns ``(outputs, targets)``.
         vectorize: run the closure for all members at once, under ``vmap``.
+        maximize: raise a scalar, or ``loss_fn``, rather than lower it. A prior and weight
+            decay are then subtracted from it.
+        process_group: for data-parallel training, a group from ``torch.distributed``, such
+            as ``torch.distributed.group.WORLD``. Its ranks start from the first one's
+            parameters and seed, and take the same steps. Their residuals are joined, and
+            their losses averaged.
         executor: a ``concurrent.futures.Executor`` or Dask client that runs ``forward``.
         rtol: the relative tolerance of an adaptive torchdiffeq solver.
         atol: its absolute tolerance, in units of the ensemble's present spread.
@@ -88,46 +106,37 @@ class TEKIOptimizer(torch.optim.Optimizer):
         theta_max: float | None = None,
         inflation: float = 0.0,
         bounds: tuple[Any, Any] | None = None,
-        loss_fn: Callable[[Tensor, Any], Tensor] | None = None,
+        loss_fn: Callable[[Any, Any], Tensor] | None = None,
         vectorize: bool = False,
+        maximize: bool = False,
+        process_group: Any = None,
         executor: Executor | None = None,
         rtol: float | None = None,
         atol: float | None = None,
         seed: int | None = None,
         memory_limit: float = DEFAULT_MEMORY_LIMIT,
     ) -> None:
-        options = make_options(
-            {
-                "forward": forward,
-                "observations": observations,
-                "batched": batched,
-                "method": method,
-                "ensemble_size": ensemble_size,
-                "noise_std": noise_std,
-                "noise_cov": noise_cov,
-                "prior": prior,
-                "prior_weight": prior_weight,
-                "regularization": regularization,
-                "theta_max": theta_max,
-                "inflation": inflation,
-                "bounds": bounds,
-                "loss_fn": loss_fn,
-                "vectorize": vectorize,
-                "executor": executor,
-                "rtol": rtol,
-                "atol": atol,
-                "seed": seed,
-                "memory_limit": memory_limit,
-            }
-        )
+        keywords = {name: value for name, value in locals().items() if name in KEYWORDS}
         # One value for each entry spans the groups, and so cannot be their default.
         spread = plain_spread(spread)
         overall, spread = (spread, None) if isinstance(spread, Tensor) else (None, spread)
         defaults = {"lr": lr, "spread": spread, "weight_decay": weight_decay}
+        # OneCycleLR and CyclicLR insist on a momentum to cycle. No method has a use for it.
+        defaults |= {"maximize": maximize, "momentum": 0.0}
         check_group(defaults)
         super().__init__(params, defaults)
+        keywords["maximize"] = self.defaults["maximize"] = maximizing(self.param_groups)
+        self._ranks = Ranks.of(
+            process_group, black_box=forward is not None or observations is not None
+        )
+        options = make_options(keywords)
+        options = replace(options, seed=self._ranks.agree(options.seed, self.param_groups))
         with arithmetic(self.param_groups):
             self._engine = Engine.begin(options, self.param_groups, overall, ensemble)
+        if not options.entry.timed:
+            _warn(rate_advice(self.param_groups, "lr"))
+        if forward is None and observations is None:
+            _warn(self._ranks.advice())
 
     @property
     def ensemble(self) -> Tensor:
@@ -172,17 +181,21 @@ class TEKIOptimizer(torch.optim.Optimizer):
             Φ at the start of the step, as a 0-d tensor.
         """
         self._require_model(closure)
+        self._require_direction(self.param_groups, "A parameter group")
         with arithmetic(self.param_groups):
             engine = self._engine.following(self.param_groups).striding(self.param_groups)
         setup, before = engine.setup, self._engine.snapshot
         model = None if closure is None else self._closure(closure, engine)
         with arithmetic(self.param_groups), self._restoring(engine, model):
-            after, loss = engine.step(engine.runner(model or setup.black_box()))
+            runs = setup.black_box() if model is None else self._ranks.pool(model)
+            after, loss = engine.step(engine.runner(runs))
             if model is not None:
                 after = after.having(habits=model.habits)
-                model.scene.finish()
+                model.effects.redo()
             self._commit(engine, after)
         announce(before, after.snapshot)
+        if not before.advances:
+            self._advise(model)
         return self._as_loss(loss)
 
     def ask(self) -> Tensor:
@@ -218,7 +231,8 @@ class TEKIOptimizer(torch.optim.Optimizer):
         losses = (snapshot.state.loss(), snapshot.loss, float("inf"))
         loss = next(value for value in losses if value is not None)
         with arithmetic(self.param_groups):
-            return make_result(self._engine, self._problem(), verdict, loss, snapshot.tally, [])
+            fit = make_result(self._engine, self._problem(), verdict, loss, snapshot.tally, [])
+        return replace(fit, loss=-fit.loss) if self._engine.setup.options.maximize else fit
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. A flow keeps its members; other methods start again from here."""
@@ -226,6 +240,7 @@ class TEKIOptimizer(torch.optim.Optimizer):
         try:
             check_group(self.param_groups[-1])
             if hasattr(self, "_engine"):
+                maximizing(self.param_groups)
                 self._require_no_open_ask("add_param_group")
                 with arithmetic(self.param_groups):
                     self._engine = self._engine.following(self.param_groups)
@@ -253,8 +268,11 @@ class TEKIOptimizer(torch.optim.Optimizer):
 
         def check(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
             loaded.append(from_state_dict(saved, self._engine, self.param_groups))
+            added = {"maximize": False, "momentum": 0.0}  # Older files have neither.
+            groups = [added | group for group in saved["param_groups"]]
+            self._require_direction(groups, "The state_dict")
             # torch would cast every tensor in the state to its parameter's dtype.
-            return {**saved, "state": {}}
+            return {**saved, "state": {}, "param_groups": groups}
 
         def adopt(_: Any) -> None:
             self._engine = loaded[0]
@@ -269,21 +287,25 @@ class TEKIOptimizer(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # Not all of __dict__: a scheduler keeps a step there that is bound to this object.
-        return {**super().__getstate__(), "_engine": self._engine}
+        return {**super().__getstate__(), "_engine": self._engine, "_ranks": self._ranks}
 
     def _problem(self) -> Problem:
         return self._engine.setup.problem(group_values(self.param_groups, "weight_decay"))
 
     def _closure(self, closure: Callable[[], Any], engine: Engine) -> Closure:
         options = engine.setup.options
-        return Closure(
-            closure,
-            engine.setup.packing,
-            options.closure_noise,
-            options.loss_fn,
-            options.vectorize,
-            engine.snapshot.habits,
-        )
+        objective = Objective(options.closure_noise, options.loss_fn, options.maximize)
+        # The paper's flows make exactly the calls that it states.
+        repeat = not (engine.snapshot.advances or options.entry.timed)
+        packing, habits = engine.setup.packing, engine.snapshot.habits
+        return Closure(closure, packing, objective, options.vectorize, habits, repeat)
+
+    def _advise(self, model: Closure | None) -> None:
+        """After the first step, warn of habits that suit other optimizers only."""
+        if not self._engine.setup.options.entry.timed:
+            _warn(rate_advice(self.param_groups, "max_lr"))
+        if model is not None:
+            _warn(model.advice())
 
     def _commit(self, before: Engine, after: Engine) -> None:
         assert before.snapshot.stride is not None
@@ -298,11 +320,12 @@ class TEKIOptimizer(torch.optim.Optimizer):
             self._engine = kept
             engine.setup.packing.write(engine.snapshot.written)
             if model is not None:
-                model.scene.rewind()
+                model.effects.undo()
             raise
 
     def _as_loss(self, loss: float) -> Tensor:
         packing = self._engine.setup.packing
+        loss = -loss if self._engine.setup.options.maximize else loss
         return torch.tensor(loss, dtype=packing.dtype, device=packing.device)
 
     def _require_model(self, closure: Any) -> None:
@@ -330,3 +353,15 @@ class TEKIOptimizer(torch.optim.Optimizer):
                 f"{name} cannot interrupt a step that ask began. Go on with ask and tell "
                 "until tell returns a loss."
             )
+
+    def _require_direction(self, groups: Groups, name: str) -> None:
+        if (given := maximizing(groups)) != self._engine.setup.options.maximize:
+            raise ValueError(
+                f"{name} has maximize={given}, but the optimizer was built with the "
+                f"opposite. Build it with maximize={given}."
+            )
+
+
+def _warn(message: str | None) -> None:
+    if message is not None:
+        warnings.warn(message, stacklevel=user_level())

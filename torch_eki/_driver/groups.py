@@ -11,6 +11,8 @@ from torch_eki._problem.arrays import as_tensor, number
 from torch_eki._problem.packing import Groups
 
 _OWN = ("lr", "spread", "weight_decay")
+# Adam's default is 0.001, and skorch's 0.01.
+_LARGEST_GRADIENT_RATE = 0.01
 
 
 def plain_spread(spread: Any) -> float | Tensor | None:
@@ -23,7 +25,7 @@ def plain_spread(spread: Any) -> float | Tensor | None:
 
 def check_group(group: dict[str, Any]) -> None:
     """Check a group's settings, and store them as plain values."""
-    for name in (KEYWORDS | {"ensemble"}) & set(group):
+    for name in (KEYWORDS - {"maximize"} | {"ensemble", "process_group"}) & set(group):
         raise ValueError(
             f"{name} holds for the whole optimizer, but was given for a parameter group. A "
             "group may set lr, spread and weight_decay."
@@ -40,3 +42,26 @@ def check_group(group: dict[str, Any]) -> None:
 def group_values(groups: Groups, name: str) -> tuple[float, ...]:
     """``lr`` or ``weight_decay`` of each group, checked anew: schedulers write to them."""
     return tuple(number(group[name], name) for group in groups)
+
+
+def maximizing(groups: Groups) -> Any:
+    """The ``maximize`` of the groups, which must agree: there is one loss for them all."""
+    values = [group["maximize"] for group in groups]
+    if any(value != values[0] for value in values):
+        raise ValueError(
+            f"maximize must be the same in all parameter groups, got {values}. To minimise "
+            "over some and maximise over others, give each an optimizer of its own."
+        )
+    return values[0]
+
+
+def rate_advice(groups: Groups, name: str) -> str | None:
+    """A warning, if ``lr`` or a scheduler's ``max_lr`` looks like a gradient method's."""
+    rate = max(group.get(name, 0.0) for group in groups)
+    if not 0 < rate <= _LARGEST_GRADIENT_RATE:
+        return None
+    return (
+        f"{name}={rate:g} suits a gradient method such as Adam, but here it is a factor on a "
+        f"step that already has the right length, so the parameters will hardly move. Use "
+        f"{name}=1, which is the default for lr."
+    )

@@ -1,20 +1,27 @@
 """The three things that a closure may return, and the misfit of each."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torch_eki._evaluation.closure_outputs import (
+    is_table,
+    outputs_of,
+    precision_of,
+    restructured,
+)
 from torch_eki._evaluation.runner import all_ok, half_square
 from torch_eki._evaluation.runs import Runs
 from torch_eki._math.losses import CrossEntropy
-from torch_eki._problem.arrays import as_traced
 from torch_eki._problem.noise import Noise
 from torch_eki._problem.problem import Kind
 
-LossFunction = Callable[[Tensor, Any], Tensor]
+LossFunction = Callable[[Any, Any], Tensor]
 
 _ONE_BATCH = (
     "It must use one batch throughout a step: draw the batch before calling step, not "
@@ -22,31 +29,19 @@ _ONE_BATCH = (
 )
 
 
-def outputs_of(result: Any) -> Tensor:
-    """The part of a closure's result that depends on the parameters."""
-    if isinstance(result, tuple) and len(result) == 2:
-        result = result[0]
-    if result is None or isinstance(result, tuple):
-        raise TypeError(
-            "The closure must return residuals, a pair (outputs, targets) or a scalar "
-            f"loss; got {'None' if result is None else f'a tuple of {len(result)}'}."
-        )
-    return as_traced(result, "The closure's result")
+def targets_of(result: Any) -> list[Tensor]:
+    """Copies of the tensors among the targets, if the closure returned targets."""
+    leaves = tree_leaves(result[1]) if isinstance(result, tuple) else []
+    return [leaf.detach().nan_to_num() for leaf in leaves if isinstance(leaf, Tensor)]
 
 
-def targets_of(result: Any) -> Tensor | None:
-    """A copy of the targets, if the closure returned a tensor of them."""
-    paired = isinstance(result, tuple) and isinstance(result[1], Tensor)
-    return result[1].detach().nan_to_num() if paired else None
-
-
-def same_targets(result: Any, first: Tensor | None) -> bool:
+def same_targets(result: Any, first: list[Tensor]) -> bool:
     """Whether a result has the targets of the step's first call."""
     targets = targets_of(result)
-    return first is None or (targets is not None and targets.equal(first))
+    return len(targets) == len(first) and all(map(torch.equal, targets, first))
 
 
-def require_same_targets(result: Any, first: Tensor | None) -> None:
+def require_same_targets(result: Any, first: list[Tensor]) -> None:
     """Refuse a second result for the same parameters that has other targets."""
     if not same_targets(result, first):
         raise ValueError(f"The closure returned other targets in the same step. {_ONE_BATCH}")
@@ -61,6 +56,7 @@ class Reading:
     precision: float
     noise: Noise
     loss: Callable[[Tensor], Tensor]
+    negate: bool = False
 
     def require_shape(self, outputs: Tensor) -> None:
         """Refuse a result that differs in shape from the first."""
@@ -73,31 +69,58 @@ class Reading:
     def runs(self, outputs: Tensor) -> Runs:
         """From the ``(m, ...)`` float64 outputs of a round, which may be overwritten."""
         values = self.noise.whiten_(outputs.reshape(len(outputs), -1), self.shape)
+        values = values.neg_() if self.negate else values
         return Runs(values, all_ok(values), self.kind, self.precision, self.loss)
 
 
-def read(result: Any, noise: Noise, loss_fn: LossFunction | None) -> Reading:
-    """Check a closure's result against the options."""
-    outputs = outputs_of(result)
-    shape, precision = tuple(outputs.shape), torch.finfo(outputs.dtype).eps
-    if not outputs.numel():
-        raise ValueError(f"The closure returned shape {shape}: is the batch empty?")
-    if isinstance(result, tuple) != (loss_fn is not None):
-        raise ValueError(
-            "A closure returns (outputs, targets) if and only if the optimizer has a "
-            f"loss_fn, but it returned {type(result).__name__} and loss_fn is {loss_fn!r}. "
-            "Return the pair and pass loss_fn, or return residuals and pass none."
-        )
-    if loss_fn is not None:
-        return Reading("outputs", shape, precision, noise, _loss(loss_fn, outputs, result[1]))
-    if shape:
-        return Reading("residuals", shape, precision, noise, half_square)
-    if noise.given:
-        raise ValueError(
-            "noise_std and noise_cov weigh residuals, but the closure returned a scalar "
-            "loss. Return the residuals, or leave the noise out."
-        )
-    return Reading("scalar", shape, precision, noise, torch.sum)
+@dataclass(frozen=True)
+class Objective:
+    """The options that say how a closure's result becomes a misfit."""
+
+    noise: Noise
+    loss_fn: LossFunction | None
+    maximize: bool
+
+    def read(self, result: Any) -> Reading:
+        """Check a closure's result against the options."""
+        outputs, paired = outputs_of(result), isinstance(result, tuple)
+        shape = tuple(outputs.shape)
+        if not outputs.numel():
+            raise ValueError(f"The closure returned shape {shape}: is the batch empty?")
+        if paired != (self.loss_fn is not None):
+            raise ValueError(
+                "A closure returns (outputs, targets) if and only if the optimizer has a "
+                f"loss_fn, but it returned {type(result).__name__} and loss_fn is "
+                f"{self.loss_fn!r}. Return the pair and pass loss_fn, or return residuals, "
+                "which may be a list or a dict, and pass none."
+            )
+        precision = precision_of(result[0] if paired else result)
+        if self.loss_fn is not None:
+            loss_fn = _negated(self.loss_fn) if self.maximize else self.loss_fn
+            return Reading("outputs", shape, precision, self.noise, _loss(loss_fn, result))
+        if shape and not self.maximize:
+            return Reading("residuals", shape, precision, self.noise, half_square)
+        if outputs.numel() > 1:
+            raise ValueError(
+                f"maximize applies to a scalar, but the closure returned shape {shape}. "
+                "Return the sum or the mean, or leave maximize out to fit residuals."
+            )
+        if self.noise.given:
+            raise ValueError(
+                "noise_std and noise_cov weigh residuals, but the closure returned a scalar "
+                "loss. Return the residuals, or leave the noise out."
+            )
+        return Reading("scalar", shape, precision, self.noise, torch.sum, self.maximize)
+
+    def misfit(self, result: Any) -> Tensor:
+        """0-d: that of one result, on its own batch."""
+        outputs = outputs_of(result).detach()
+        runs = self.read(result).runs(outputs.to(torch.float64, copy=True)[None])
+        return runs.loss(runs.values[0]).to(torch.promote_types(outputs.dtype, torch.float32))
+
+
+def _negated(loss_fn: LossFunction) -> LossFunction:
+    return lambda outputs, targets: -loss_fn(outputs, targets)
 
 
 def _cross_entropy(loss_fn: LossFunction, outputs: Tensor, targets: Any) -> CrossEntropy | None:
@@ -118,20 +141,22 @@ def _cross_entropy(loss_fn: LossFunction, outputs: Tensor, targets: Any) -> Cros
     )
 
 
-def _loss(loss_fn: LossFunction, outputs: Tensor, targets: Any) -> Callable[[Tensor], Tensor]:
+def _loss(loss_fn: LossFunction, result: tuple[Any, Any]) -> Callable[[Tensor], Tensor]:
+    """``loss_fn`` with these targets, as a function of one flat row of outputs."""
+    outputs, (like, targets) = outputs_of(result).detach(), result
     if (known := _cross_entropy(loss_fn, outputs, targets)) is not None:
         return known
-    shape = outputs.shape
 
-    def in_dtype(dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
-        own = targets
-        if isinstance(own, Tensor):
-            own = own.detach().to(dtype if own.is_floating_point() else own.dtype, copy=True)
+    def checked(dtype: torch.dtype, like: Any) -> Callable[[Tensor], Tensor]:
+        def copied(t: Tensor) -> Tensor:
+            return t.detach().to(dtype if t.is_floating_point() else t.dtype, copy=True)
+
+        own = tree_map_only(Tensor, copied, targets)
 
         def loss(row: Tensor) -> Tensor:
-            return loss_fn(row.reshape(shape).to(dtype), own)
+            return loss_fn(restructured(row.reshape(outputs.shape).to(dtype), like), own)
 
-        value = loss(outputs.detach())
+        value = loss(outputs)
         if not isinstance(value, Tensor) or value.ndim:
             got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
             raise ValueError(
@@ -139,6 +164,13 @@ def _loss(loss_fn: LossFunction, outputs: Tensor, targets: Any) -> Callable[[Ten
                 "reduce by a mean or a sum."
             )
         return loss
+
+    def in_dtype(dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+        if is_table(like):
+            # A loss may be written for the stacked tensor, or else for the list.
+            with suppress(TypeError, ValueError, RuntimeError):
+                return checked(dtype, None)
+        return checked(dtype, like)
 
     try:
         return in_dtype(torch.float64)

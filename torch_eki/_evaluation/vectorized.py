@@ -1,4 +1,4 @@
-"""Ways to bend a closure that cannot be edited: no backward pass, and all members at once."""
+"""A closure run for all members at once, under ``vmap``."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,22 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_eki._evaluation.closure_result import outputs_of
+from torch_eki._evaluation.closure_outputs import outputs_of, restructured
 from torch_eki._problem.packing import Packing
-
-
-class SkipBackward(TorchFunctionMode):
-    """Turns a habitual ``loss.backward()`` into nothing, and notes that it was there."""
-
-    seen = False
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        if func is Tensor.backward or func is torch.autograd.backward:
-            self.seen = True
-            return None
-        return func(*args, **(kwargs or {}))
 
 
 class _Substitute(TorchFunctionMode):
@@ -54,13 +40,14 @@ def run_vectorized(
         mode = _Substitute(dict(zip(map(id, packing.tensors), tensors, strict=True)))
         with mode:
             results.append(closure())
-        return mode.swap(outputs_of(results[0]))
+            return mode.swap(outputs_of(results[0]))
 
     pieces = zip(packing.unpack(points), packing.dtypes, strict=True)
     outputs = torch.vmap(member, randomness="same")(*(p.to(dtype) for p, dtype in pieces))
     outputs = outputs.detach()
-    paired = isinstance(results[0], tuple)
-    return outputs, (outputs[0], results[0][1]) if paired else outputs[0]
+    if isinstance(result := results[0], tuple):
+        return outputs, (restructured(outputs[0], result[0]), result[1])
+    return outputs, restructured(outputs[0], result)
 
 
 def agree(vectorized: Tensor, looped: Tensor, precision: float) -> bool:
