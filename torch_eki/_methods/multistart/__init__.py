@@ -7,7 +7,7 @@ import torch
 
 from torch_eki._methods.multistart.design import Design
 from torch_eki._methods.multistart.search import Search
-from torch_eki._methods.protocol import State
+from torch_eki._methods.protocol import Method, State
 from torch_eki._problem.problem import Problem, Start
 
 Starter = Callable[[Start, Problem, torch.Generator], State]
@@ -29,3 +29,8 @@ def searching(local: Starter) -> Starter:
         return Search(first, first, design, start.size) if spread.any() else first
 
     return start
+
+
+def over_box(method: Method) -> Method:
+    """A local method's row in the table of methods, with ``searching`` applied."""
+    return replace(method, start=searching(method.start))

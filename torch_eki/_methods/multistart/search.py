@@ -191,3 +191,8 @@ class Search(Wrapper, kind="multistart/search"):
             return None
         tally = f" {hits} of {starts} starts from all over the box ended at this loss."
         return replace(leader.verdict, message=leader.verdict.message + tally)
+
+
+def minima_of(state: State, problem: Problem) -> tuple[Basin, ...]:
+    """The minima that ``state`` has found, best first, if it is a search."""
+    return state.minima(problem) if isinstance(state, Search) else ()
