@@ -8,6 +8,7 @@ import torch
 from torch_eki._methods import gauss_newton, subspace
 from torch_eki._methods.auto import scalar
 from torch_eki._methods.auto.closures import LARGEST_JACOBIAN, BatchWatch
+from torch_eki._methods.auto.noise import watch_noise
 from torch_eki._methods.posterior.wide_start import wide_start
 from torch_eki._methods.protocol import Method, State
 from torch_eki._problem.problem import Problem, Start
@@ -54,8 +55,9 @@ def _small_closure(start: Start, problem: Problem, generator: torch.Generator) -
 
 def _black_box(start: Start, problem: Problem, generator: torch.Generator) -> State:
     state = gauss_newton.start(start, problem, generator)
+    sized = start.size != gauss_newton.default_size(len(start.centre), problem)
+    state = watch_noise(state, start, problem, sized)
     if start.from_prior and start.ensemble is None:
-        sized = start.size != gauss_newton.default_size(len(start.centre), problem)
         return wide_start(state, start, problem, sized)
     return state
 

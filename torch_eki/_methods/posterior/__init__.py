@@ -2,7 +2,8 @@
 
 ``update`` is the Kalman update that every part uses. ``iteration`` repeats it until
 ``stopping`` ends it, and ``search`` finds the minimum first. ``wide_start`` applies the
-update to draws from the prior.
+update to draws from the prior. Where ``roughness`` finds the model noisy, ``averaging``
+ends the run.
 """
 
 from dataclasses import replace
@@ -26,4 +27,4 @@ def method(search: Method) -> Method:
         first = replace(start, size=min(start.size, search.default_size(n, problem)))
         return PosteriorSearch(search.start(first, problem, generator), start.size)
 
-    return Method(start, default_size, bayesian=True)
+    return Method(start, default_size, frozenset({"tol"}), bayesian=True)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_eki._math.random import normal, seeded
+from torch_eki._math.random import normal
+from torch_eki._methods.protocol import Task
 from torch_eki._problem.problem import Problem, Start
 
 
@@ -39,11 +40,11 @@ class Gaussian:
         half = draws @ self.factor
         return torch.cat([half, -half])
 
-    def members(self, size: int, like: Tensor, problem: Problem) -> Tensor:
-        """``(size, n)`` draws to show to the user, the same ones at every call."""
-        deviations = self.mirrored(size // 2, seeded(0))
-        deviations = torch.nn.functional.pad(deviations, (0, 0, 0, size % 2))
-        return inside(self.mean + deviations, like, problem)
+
+def stride(move: Tensor, task: Task) -> Tensor:
+    """The part of a move of the mean that the learning rates allow."""
+    move = move * min(task.lr, 1.0)
+    return move if task.rates is None else move * task.rates.to(move)
 
 
 def of_prior(start: Start, problem: Problem) -> Gaussian:

@@ -8,8 +8,11 @@ from torch import Tensor
 
 from torch_eki._math.gram import orthonormal_range
 from torch_eki._math.random import normal, standardised
+from torch_eki._methods.posterior.gaussian import Gaussian
+from torch_eki._methods.posterior.roughness import measured_roughness
 from torch_eki._methods.posterior.stopping import Progress, observed_change, predicted_change
 from torch_eki._methods.posterior.update import WIDENING, nonlinearity, update
+from torch_eki._methods.posterior.wide_start import noisy_start
 from torch_eki._methods.protocol import Report, State, Task, Verdict
 from torch_eki._methods.span import Span
 from torch_eki._methods.survey import survey
@@ -17,6 +20,8 @@ from torch_eki._problem.problem import Problem, Start
 
 # An iteration goes half of the way to its fixed point.
 _LARGEST_LR = 2
+# Noise of this norm, in units of the data's, cannot keep the iteration from settling.
+_FAINT = 0.02
 
 
 def default_size(n: int, problem: Problem) -> int:
@@ -81,8 +86,13 @@ class Posterior(Span, kind="posterior", version=2):
             seen = observed_change(move, self.uncertainty(), after.uncertainty())
             change = min(change, seen / min(task.lr, 1))
         after = replace(after, progress=self.progress.after(change, task.lr))
-        verdict = after._verdict(change, nonlinearity(step.spectrum, basis))
-        return after, Report(found.misfit + wide.penalty(task.problem), verdict=verdict)
+        loss = found.misfit + wide.penalty(task.problem)
+        share = nonlinearity(step.spectrum, basis)
+        unexplained = share * float(step.spectrum.values.sum()) ** 0.5
+        suspect = after.progress.stuck(change) and unexplained > _FAINT
+        if suspect and (noisy := after._if_noisy(task)) is not None:
+            return noisy, Report(loss)
+        return after, Report(loss, verdict=after._verdict(change, share, task.problem))
 
     def uncertainty(self) -> Tensor | None:
         if self.pattern is None:
@@ -96,8 +106,20 @@ class Posterior(Span, kind="posterior", version=2):
         signs = torch.where(triangle.diagonal() < 0, -1.0, 1.0)
         return self.pattern @ (signs[:, None] * triangle) / len(anomalies) ** 0.5
 
-    def _verdict(self, change: float, nonlinearity: float) -> Verdict | None:
-        verdict = self.progress.verdict(change, nonlinearity)
+    def _if_noisy(self, task: Task) -> State | None:
+        """The state that goes on by averaging, if a black box turns out to be noisy."""
+        factor, problem = self.uncertainty(), task.problem
+        if factor is None or problem.outputs is None:
+            return None
+        noise = measured_roughness(self.centre, self.members(problem)[0], task)
+        if noise * problem.outputs**0.5 <= _FAINT:
+            return None
+        root = torch.linalg.qr(factor, mode="r").R * WIDENING
+        size = len(self.anomalies)
+        return noisy_start(Gaussian(self.centre.double(), root), self.centre, size, noise)
+
+    def _verdict(self, change: float, nonlinearity: float, problem: Problem) -> Verdict | None:
+        verdict = self.progress.verdict(change, nonlinearity, problem.settings.tol)
         if verdict is None or not verdict.converged or self.pattern is not None:
             return verdict
         return Verdict(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_eki._methods.posterior.averaging import Averaging
 from torch_eki._methods.posterior.iteration import Posterior
 from torch_eki._methods.protocol import Report, State, Task, Verdict, Wrapper
 from torch_eki._problem.problem import Problem, Start
@@ -24,6 +25,8 @@ class PosteriorSearch(Wrapper, kind="posterior/search", version=2):
         # A posterior takes the noise as stated, or as 1, and never from the residuals.
         problem = replace(task.problem, noise_given=True)
         inner, report = self.inner.advance(replace(task, problem=problem))
+        if isinstance(inner, Averaging):
+            return replace(inner, design=replace(inner.design, size=self.size)), report
         if report.verdict is None:
             return replace(self, inner=inner), report
         centre, factor = inner.estimate(), inner.uncertainty()
@@ -44,7 +47,8 @@ class PosteriorSearch(Wrapper, kind="posterior/search", version=2):
         return members[torch.arange(self.size) % len(members)]
 
     def uncertainty(self) -> Tensor | None:
-        return None
+        # Only a search that has found the model noisy holds a posterior already.
+        return self.inner.uncertainty() if self.inner.method() == "posterior" else None
 
 
 def _improper(factor: Tensor, search: Verdict) -> Verdict:

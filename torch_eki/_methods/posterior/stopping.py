@@ -1,4 +1,4 @@
-"""The stopping test of the posterior's iteration. Changes are in posterior deviations."""
+"""The stopping tests, for an exact and a noisy model. Changes are in posterior deviations."""
 
 import math
 from dataclasses import dataclass
@@ -8,15 +8,22 @@ from torch import Tensor
 
 from torch_eki._math.spectrum import Spectrum
 from torch_eki._methods.protocol import Verdict
+from torch_eki._problem.problem import Problem
 
 # The iteration stops at the size of the model's nonlinearity, which limits the
 # approximation anyway, within this range.
 _TOLERANCES = (1e-8, 1e-3)
 # With a slightly noisy model the change stops falling; at this size that is still an answer.
 _ACCEPTABLE = 0.05
-_PATIENCE = 8
+_PATIENCE, _SUSPICIOUS = 8, 2
 # A variance that is 1e15 times off takes 50 full steps to double or halve into place.
 _STEPS = 100
+# An error of the mean of this size adds 1% to its distance from the truth.
+_ERROR = 0.15
+# The fewest iterations whose scatter is trusted.
+_MEMORY = 5
+# The spurious curvature is subtracted, but it damps the steps, which then understate errors.
+_DOUBT = 0.5
 
 
 @dataclass(frozen=True)
@@ -40,9 +47,15 @@ class Progress:
             return Progress(self.steps + step, change)
         return Progress(self.steps + step, self.least_change, self.waited + step)
 
-    def verdict(self, change: float, nonlinearity: float) -> Verdict | None:
+    def stuck(self, change: float) -> bool:
+        """Whether the change has stopped falling while it is still too large."""
+        return self.waited >= _SUSPICIOUS and change > _ACCEPTABLE
+
+    def verdict(self, change: float, nonlinearity: float, tol: float | None) -> Verdict | None:
         """Set if the iteration has reached its fixed point, or never will."""
         tolerance = min(max(nonlinearity, _TOLERANCES[0]), _TOLERANCES[1])
+        if tol is not None:
+            tolerance = (2 * tol) ** 0.5
         if change <= tolerance or (self.waited >= _PATIENCE and change <= _ACCEPTABLE):
             message = f"Converged: the posterior changes by {change:.1g} of its deviation."
             return Verdict(True, message)
@@ -76,3 +89,59 @@ def observed_change(move: Tensor, before: Tensor | None, after: Tensor | None) -
     old, new = before.norm(dim=0), after.norm(dim=0)
     change = move.abs().maximum((new - old).abs())
     return float(torch.where(new > 0, change / new, 0.0).max())
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The error of an averaged mean, judged by how much each new iteration moves it.
+
+    An iteration with the share 1 − c of the weight moves the mean by Δ, which is that share
+    of its own error. So the mean's variance becomes c² times the old one, plus Δ².
+
+    Attributes:
+        variance: of the mean, for each parameter on average.
+        memory: the iterations that the average holds.
+        iterations: all of them.
+        doubt: the curvature that noise fakes, as a share of the true one.
+    """
+
+    variance: float = 0.0
+    memory: float = 0.0
+    iterations: int = 0
+    doubt: float = 0.0
+
+    @property
+    def kept(self) -> float:
+        """c of the next iteration, for weights that grow as 1, 2, 3."""
+        return self.memory / (self.memory + 2)
+
+    def after(self, move: float, length: float, doubt: float) -> "Scatter":
+        """After a ``move``, which is ``length`` of the members' own deviations.
+
+        Old runs count only as far as their members overlap with the new ones.
+        """
+        variance = self.kept**2 * self.variance + move**2
+        memory = (self.memory + 1) * math.exp(-(length**2) / 2)
+        return Scatter(variance, memory, self.iterations + 1, doubt)
+
+    def verdict(self, problem: Problem, n: int) -> Verdict | None:
+        """Set once the error of the mean no longer matters, or if it never falls."""
+        tol = problem.settings.tol
+        allowed = _ERROR**2 if tol is None else 2 * tol / n
+        if self.memory < _MEMORY or self.variance > allowed or self.doubt > _DOUBT:
+            return self.stalled()
+        return Verdict(
+            True,
+            "Converged: the model is noisy, so its runs were averaged until that noise moves "
+            f"the answer by only {self.variance**0.5:.2g} of the posterior's deviation.",
+        )
+
+    def stalled(self) -> Verdict | None:
+        """Set if the average has kept starting afresh."""
+        if self.iterations < _STEPS or self.memory > self.iterations / 4:
+            return None
+        return Verdict(
+            False,
+            "Stalled: the model is noisy, and the average of its runs does not settle. The "
+            "posterior may be far from Gaussian, or need a prior where the data say nothing.",
+        )

@@ -1,7 +1,8 @@
-"""The wide start: members as broad as the prior smooth over local minima.
+"""The wide start: members as broad as the prior smooth over local minima, and over noise.
 
-They contract to the posterior by its own update, and a local method then takes over from
-the best point that was run.
+They contract to the posterior by its own update. A local method then takes over from the
+best point that was run. If the model is as noisy as the data, one run's Φ means little and
+there is no best point: the estimate is the members' mean, and ``Averaging`` takes over.
 """
 
 from dataclasses import dataclass, replace
@@ -10,18 +11,22 @@ import torch
 from torch import Tensor
 
 from torch_eki._math.gram import orthonormal_range
-from torch_eki._methods.posterior.gaussian import Gaussian, of_prior
-from torch_eki._methods.posterior.sample import Sample, sample
+from torch_eki._methods.posterior.averaging import Averaging
+from torch_eki._methods.posterior.gaussian import Gaussian, inside, of_prior, stride
+from torch_eki._methods.posterior.roughness import NOISY
+from torch_eki._methods.posterior.sample import CENTRAL, Design, Sample
 from torch_eki._methods.posterior.update import WIDENING, nonlinearity, update
 from torch_eki._methods.protocol import Report, State, Task
 from torch_eki._problem.problem import Problem, Start
 
 # Mirrored pairs of members. Fewer leave the basin to luck, and more seldom change it.
-_PAIRS = (19, 63)
+_PAIRS = (18, 62)
 _ITERATIONS = 15
 _PASSES = 3
 # A mean that moves by less than this many deviations has found its basin.
-_SETTLED = 0.15
+_SETTLED = 0.3
+# Under noise the mean never stops, so it is enough that the members stop contracting.
+_CONTRACTING = 0.7
 # A model that is this near to linear across the members has one basin only.
 _LINEAR = 0.02
 
@@ -31,69 +36,101 @@ class WideStart(State, kind="posterior/wide-start", version=2):
     """Iterations of the posterior's update, on fresh draws from a contracting Gaussian.
 
     Attributes:
-        local: the first state of the method that takes over.
-        prior: the Gaussian from which each pass starts.
+        local: the first state of the method that takes over, or None if the model is
+            known to be noisy.
+        design: of the members.
+        first: the Gaussian from which each pass starts.
         gaussian: that of the next members.
-        pairs: of members in an iteration.
-        size: J, as shown to the user.
-        most: the most points in a round.
         best: ``(n,)``, the best point so far, and ``value`` its Φ once it has been run.
+        noises: the model's noise in the last two iterations.
         iterations: of this pass.
         passes: how many have ended in a fit too poor to be the right one.
     """
 
-    local: State
-    prior: Gaussian
+    local: State | None
+    design: Design
+    first: Gaussian
     gaussian: Gaussian
-    pairs: int
-    size: int
-    most: int
     best: Tensor
     value: float | None = None
+    noises: tuple[float, ...] = (0.0,)
     iterations: int = 0
     passes: int = 0
 
+    @property
+    def noisy(self) -> bool:
+        """Whether the model's noise is of the size of the data's."""
+        return self.local is None or self.model_noise() >= NOISY
+
     def advance(self, task: Task) -> tuple[State, Report]:
-        found = sample(self.gaussian, self.pairs, self.best, task, self.most)
-        losses = found.losses(task.problem)
-        index, state = int(losses.argmin()), self
+        found = self.design.sample(self.gaussian, task)
+        losses, before = found.losses(task.problem), self.loss()
+        index, state = (
+            int(losses.argmin()),
+            replace(self, noises=(self.noises[-1], found.noise)),
+        )
         if self.value is None or losses[index] < self.value:
-            state = replace(self, best=found.points[index].clone(), value=float(losses[index]))
-        before = float(losses[0]) if self.value is None else self.value
-        return state._updated(found, task), Report(before)
+            state = replace(state, best=found.points[index].clone(), value=float(losses[index]))
+        return state._updated(found, task), Report(
+            float(losses[0]) if before is None else before
+        )
 
     def estimate(self) -> Tensor:
-        return self.best
+        return self.gaussian.mean.to(self.best) if self.noisy else self.best
 
     def members(self, problem: Problem) -> Tensor:
-        shown = replace(self.gaussian, mean=self.best.double())
-        return shown.members(self.size, self.best, problem)
+        shown = replace(self.gaussian, mean=self.estimate().double())
+        return self.design.members(shown, problem)
 
     def spread(self) -> float:
         return float(self.gaussian.factor.square().sum())
 
     def moved_to(self, centre: Tensor, problem: Problem) -> State:
+        if self.local is None:
+            return replace(self, gaussian=replace(self.gaussian, mean=centre.double()))
         return self.local.moved_to(centre, problem)
 
     def loss(self) -> float | None:
-        return self.value
+        return None if self.noisy else self.value
+
+    def uncertainty(self) -> Tensor | None:
+        # The members' own width, because the mean may still be that far off.
+        return self.gaussian.factor if self.noisy else None
+
+    def scales(self) -> Tensor:
+        return self.gaussian.std
+
+    def model_noise(self) -> float:
+        return max(self.noises)
 
     def _updated(self, found: Sample, task: Task) -> State:
-        if len(found.points) < 3:
-            return self.moved_to(self.best, task.problem)
-        members = found.survey(task)
+        if len(found.points) <= CENTRAL + 1:
+            return self._finished(task.problem)
+        members = found.survey(task, found.temperature(found.noise))
         span, step = members.span, update(members)
-        if nonlinearity(step.spectrum, orthonormal_range(span.anomalies)) < _LINEAR:
-            return self.moved_to(self.best, task.problem)
         rows = step.anomalies @ span.frame[:-1] * WIDENING / len(step.anomalies) ** 0.5
         move = step.shift @ span.frame[:-1]
-        gaussian = Gaussian(span.centre + move, torch.linalg.qr(rows, mode="r").R)
-        moved = float((move / gaussian.std).nan_to_num(0.0).square().mean()) ** 0.5
-        if self.iterations + 1 < _ITERATIONS and moved > _SETTLED:
-            return replace(self, gaussian=gaussian, iterations=self.iterations + 1)
-        if self._plausible(found) or self.passes + 1 == _PASSES:
-            return self.moved_to(self.best, task.problem)
-        return replace(self, gaussian=self.prior, iterations=0, passes=self.passes + 1)
+        mean = inside(span.centre + stride(move, task), span.centre, task.problem)
+        gaussian = Gaussian(mean, torch.linalg.qr(rows, mode="r").R * (self.first.std > 0))
+        state = replace(self, gaussian=gaussian, iterations=self.iterations + 1)
+        moved = float((move / gaussian.std).nan_to_num(0.0, 0.0, 0.0).square().mean()) ** 0.5
+        if self.noisy:
+            shrunk = float((gaussian.std / self.gaussian.std).nan_to_num(1.0).min())
+            settled = shrunk > _CONTRACTING and moved < 1
+        elif nonlinearity(step.spectrum, orthonormal_range(span.anomalies)) < _LINEAR:
+            return self._finished(task.problem)
+        else:
+            settled = moved <= _SETTLED
+        if not settled and state.iterations < _ITERATIONS:
+            return state
+        if self.noisy or self._plausible(found) or self.passes + 1 == _PASSES:
+            return state._finished(task.problem)
+        return replace(self, gaussian=self.first, iterations=0, passes=self.passes + 1)
+
+    def _finished(self, problem: Problem) -> State:
+        if self.noisy:
+            return Averaging.around(self.gaussian, self.design)
+        return self.moved_to(self.best, problem)
 
     def _plausible(self, found: Sample) -> bool:
         """At the true minimum, 2Φ is about χ² with K degrees of freedom."""
@@ -104,13 +141,25 @@ class WideStart(State, kind="posterior/wide-start", version=2):
         return bool(2 * self.value < outputs + 4 * (2 * outputs) ** 0.5)
 
 
+def _design(like: Tensor, size: int, sized: bool, least: int = 0) -> Design:
+    """``sized`` says whether the user chose J, which then limits the rounds."""
+    pairs = max(min(max(3 * len(like), _PAIRS[0]), _PAIRS[1]), least, (size - CENTRAL) // 2)
+    return Design(pairs, size if sized else 2 * pairs + CENTRAL, size, like.new_empty(0))
+
+
 def wide_start(local: State, start: Start, problem: Problem, sized: bool) -> State:
-    """The first state, before ``local``. ``sized`` says whether the user chose J."""
+    """The first state, which draws from the prior, and hands over to ``local``."""
     prior = of_prior(start, problem)
     if not prior.factor.any():
         return local
-    pairs = min(max(3 * len(start.centre), _PAIRS[0]), _PAIRS[1])
-    if sized:
-        pairs = max(pairs, (start.size - 1) // 2)
-    most = start.size if sized else 2 * pairs + 1
-    return WideStart(local, prior, prior, pairs, start.size, most, start.centre)
+    return WideStart(
+        local, _design(start.centre, start.size, sized), prior, prior, start.centre
+    )
+
+
+def noisy_start(
+    gaussian: Gaussian, centre: Tensor, size: int, noise: float, sized: bool = False
+) -> State:
+    """The first state for a model that has shown this ``noise``."""
+    design = _design(centre, size, sized, least=len(centre) + 1)
+    return WideStart(None, design, gaussian, gaussian, centre, noises=(noise,))
