@@ -106,13 +106,11 @@ class State:
     method's name. Raise the version whenever a field changes.
     """
 
-    classes: ClassVar[dict[str, type[State]]] = {}
     kinds: ClassVar[dict[str, type[State]]] = {}
     kind: ClassVar[str] = ""
     version: ClassVar[int] = 1
 
     def __init_subclass__(cls, kind: str = "", version: int = 1) -> None:
-        State.classes[cls.__name__] = cls
         if kind:
             cls.kind, cls.version = kind, version
             State.kinds[kind] = cls
