@@ -5,6 +5,7 @@ from torch_eki._methods import (
     euler,
     exponential,
     gauss_newton,
+    multistart,
     ode,
     posterior,
     stochastic,
@@ -14,7 +15,7 @@ from torch_eki._methods.protocol import Method
 
 METHODS: dict[str, Method] = {
     "auto": auto.METHOD,
-    "gauss-newton": gauss_newton.METHOD,
+    "gauss-newton": multistart.over_box(gauss_newton.METHOD),
     "subspace": subspace.METHOD,
     "exponential": exponential.METHOD,
     "euler": euler.METHOD,

@@ -9,6 +9,7 @@ from torch_eki._methods import gauss_newton, subspace
 from torch_eki._methods.auto import scalar
 from torch_eki._methods.auto.closures import LARGEST_JACOBIAN, BatchWatch
 from torch_eki._methods.auto.noise import watch_noise
+from torch_eki._methods.multistart import searching
 from torch_eki._methods.posterior.wide_start import wide_start
 from torch_eki._methods.protocol import Method, State
 from torch_eki._problem.problem import Problem, Start
@@ -84,4 +85,4 @@ def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
     return _rule(len(start.centre), problem, start.size).start(start, problem, generator)
 
 
-METHOD = Method(start, default_size, frozenset({"tol"}))
+METHOD = Method(searching(start), default_size, frozenset({"tol"}))
