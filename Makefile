@@ -1,8 +1,9 @@
 # Each target sets up what it needs in .venv, with the versions in constraints.txt.
 PYTHON ?= python3
 BIN := .venv/bin
+MKDOCS := NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint docs serve benchmarks
 .PRECIOUS: .venv/has-%
 
 demo: .venv/has-examples
@@ -15,6 +16,12 @@ lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/has-docs
+	$(MKDOCS) build --strict
+
+serve: .venv/has-docs
+	$(MKDOCS) serve
 
 benchmarks: .venv/has-benchmarks
 	$(BIN)/python -m benchmarks.nist
