@@ -45,6 +45,10 @@ class Uncertainty:
         """``(n,)``."""
         return torch.where(self._known(), self._terms().norm(dim=0), math.inf)
 
+    def working_std(self) -> Tensor:
+        """``(n,)``: as ``std``, in working coordinates."""
+        return torch.where(self._known(), self._deviation, math.inf)
+
     def covariance(self) -> Tensor:
         """``(n, n)``, by Mehler's formula: term k adds the correlation to the power k."""
         unit = self._finite_factor() / self._deviation.clamp(min=1e-300)
