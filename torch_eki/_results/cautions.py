@@ -133,7 +133,7 @@ def _at_bounds(point: Tensor, bounds: Bounds | None) -> dict[str, Tensor]:
 def _undetermined(uncertainty: Uncertainty | None, problem: Problem) -> dict[str, Tensor]:
     if uncertainty is None:
         return {}
-    deviation = uncertainty.factor.norm(dim=0)
+    deviation = uncertainty.working_std()
     lost = ~deviation.isfinite()
     if problem.bounds is not None:
         # Two deviations to each side reach over the whole range, wherever the estimate is.
