@@ -153,8 +153,11 @@ REFUSED = [
     ({"bounds": ([0, 1], [1, 0])}, "low <= high"),
     ({"bounds": [0, 1, 2]}, "pair"),
     ({"bounds": (np.nan, 1)}, "bounds"),
-    ({"prior": dist.Uniform(0.0, 1.0)}, "use bounds"),
-    ({"prior": dist.HalfNormal(1.0)}, "invertible"),
+    ({"prior": (0, 1)}, "use bounds"),
+    (
+        {"prior": dist.TransformedDistribution(dist.Normal(0, 1), dist.AbsTransform())},
+        "invertible",
+    ),
     ({"prior": dist.Normal(torch.zeros(3), 1.0)}, "cover the 2 parameters"),
     ({"prior": dist.LogNormal(0.0, 1.0)}, "support"),
     ({"prior_weight": 2}, "none was given"),

@@ -6,21 +6,22 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from torch_eki._driver.checkpoint import Checkpoint
 from torch_eki._driver.engine import Engine, arithmetic
-from torch_eki._driver.groups import plain_spread
+from torch_eki._driver.footprint import require_memory
+from torch_eki._driver.foreign import ADVICE
 from torch_eki._driver.history import Progress
-from torch_eki._driver.identity import digests, problem_identity
+from torch_eki._driver.identity import Identity, problem_identity, start_identity
 from torch_eki._driver.loop import Loop
-from torch_eki._driver.options import KEYWORDS, make_options, suggestion
+from torch_eki._driver.options import KEYWORDS, Options, make_options
 from torch_eki._driver.stopping import make_stopping
-from torch_eki._problem.arrays import as_tensor, number
-from torch_eki._problem.bounds import make_bounds
-from torch_eki._problem.prior import describe, make_prior
+from torch_eki._problem import first_point
+from torch_eki._problem.arrays import entries, number
+from torch_eki._problem.form import suggestion
+from torch_eki._problem.problem import Problem
 from torch_eki._results.result import Result
 
 
@@ -99,6 +100,8 @@ def fit(
     forward: Callable[[Any], Any],
     observations: Any,
     x0: Any,
+    adapt: Callable[[Engine, Problem], tuple[Engine, Identity]] | None = None,
+    /,
     *,
     t_end: float | None = None,
     max_evaluations: int | None = None,
@@ -112,34 +115,29 @@ def fit(
     weight_decay: float = 0.0,
     **options: Any,
 ) -> Result:
-    """The work of ``solve``, and without observations that of ``minimize``."""
+    """The work of ``solve``, and without observations that of ``minimize``.
+
+    ``adapt`` may put another state into the first engine, and add to a checkpoint's identity.
+    """
     _require_callable(forward, callback)
-    template = ensemble if x0 is None else x0
-    numpy = template is not None and not isinstance(template, Tensor)
-    checked = make_options({"forward": forward, "observations": observations, **options}, numpy)
+    checked = make_options({"forward": forward, "observations": observations, **options})
     lr = None if lr is None else number(lr, "lr", positive=True)
     decay = number(weight_decay, "weight_decay")
-    if ensemble is not None:
-        ensemble = as_tensor(ensemble, "ensemble")
-    x = _first_point(x0, ensemble, checked.prior, checked.bounds)
-    x = x.to("cpu", torch.float64) if numpy else x
+    x, checked = _first_point(x0, ensemble, checked)
+    ensemble = None if ensemble is None else checked.form.members(ensemble)
     groups = [{"params": [x], "spread": None, "weight_decay": decay}]
     with arithmetic(groups), closing(checked.pool):
-        engine = Engine.begin(checked, groups, spread, ensemble, from_prior=template is None)
+        engine = Engine.begin(
+            checked, groups, spread, ensemble, from_prior=x0 is None and ensemble is None
+        )
         problem = engine.setup.problem((decay,))
+        engine, purpose = (engine, {}) if adapt is None else adapt(engine, problem)
         stopping = make_stopping(engine, problem, max_evaluations, t_end, discrepancy)
         file = None
         if checkpoint is not None:
-            identity = problem_identity(engine.setup) | {
-                **digests(
-                    x0=None if x0 is None else x, ensemble=ensemble, spread=plain_spread(spread)
-                ),
-                "dtype": str(x.dtype),
-                "ensemble_size": checked.ensemble_size,
-                "seed": checked.seed,
-                "weight_decay": decay,
-            }
-            file = Checkpoint(checkpoint, identity)
+            start = start_identity(engine.setup, None if x0 is None else x, ensemble, spread)
+            identity = problem_identity(engine.setup) | start | {"weight_decay": decay}
+            file = Checkpoint(checkpoint, identity | purpose)
         # With disable=None, tqdm is quiet unless it writes to a terminal.
         with tqdm(
             total=max_evaluations, unit=" runs", disable=None if progress else True
@@ -178,7 +176,8 @@ def require_known(caller: str, options: dict[str, Any]) -> None:
     """Refuse a keyword that ``fit`` does not take."""
     known = (KEYWORDS - {"forward", "observations"}) | set(fit.__kwdefaults__ or ())
     for name in sorted(options.keys() - known):
-        raise TypeError(f"{caller} has no keyword {name!r}.{suggestion(name, known)}")
+        advice = f" {ADVICE[name]}" if name in ADVICE else suggestion(name, known)
+        raise TypeError(f"{caller} has no keyword {name!r}.{advice}")
 
 
 def _require_callable(forward: Any, callback: Any) -> None:
@@ -188,27 +187,15 @@ def _require_callable(forward: Any, callback: Any) -> None:
         raise TypeError(f"callback must be callable, got {type(callback).__name__}.")
 
 
-def _first_point(x0: Any, ensemble: Tensor | None, prior: Any, bounds: Any) -> Tensor:
-    """``(n,)``, new: ``x0``, or else a stand-in from the ensemble or the prior."""
+def _first_point(x0: Any, ensemble: Any, options: Options) -> tuple[Tensor, Options]:
+    """``(n,)``, new: ``x0`` or a stand-in, and the options with what that implies."""
+    prior, bounds, log_scale = options.prior, options.bounds, options.log_scale
+    n = first_point.count_parameters(x0, ensemble, prior, bounds)
+    require_memory(options, n, entries(options.observations))
     if x0 is not None:
-        x = as_tensor(x0, "x0")
-        if x.squeeze().ndim > 1 or not x.numel():
-            raise ValueError(
-                f"x0 must be a flat vector of parameters, got shape {tuple(x.shape)}. "
-                "Flatten it, or pass a row for each member as ensemble."
-            )
-        return x.flatten().clone()
-    if ensemble is not None:
-        if ensemble.ndim != 2 or not ensemble.numel():
-            raise ValueError(
-                "ensemble must have shape (J, n), a row for each member; got "
-                f"{tuple(ensemble.shape)}."
-            )
-        return ensemble[0].clone()
-    if prior is None:
-        raise ValueError("solve needs somewhere to start: pass x0, ensemble or prior.")
-    n, like = describe(prior)
-    like = like.detach().new_empty(n)
-    checked = make_prior(prior, like)
-    median = checked.to_natural(checked.gaussian.mean.clone()).to(like)
-    return median if bounds is None else make_bounds(bounds, like, like.dtype).clip(median)
+        x, form = first_point.from_x0(x0)
+    elif ensemble is not None:
+        x, form = first_point.from_ensemble(ensemble)
+    else:
+        x, form, log_scale = first_point.from_ranges(prior, bounds, log_scale, options.sampling)
+    return x, replace(options, form=form, log_scale=log_scale)

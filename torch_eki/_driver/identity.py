@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_eki._driver.groups import plain_spread
 from torch_eki._driver.setup import Setup
 from torch_eki._evaluation.journal import checksum
 from torch_eki._problem.arrays import as_tensor
@@ -21,7 +22,7 @@ _BINS = 16
 def problem_identity(setup: Setup) -> Identity:
     """Φ and the method: all that a method's state depends on, apart from the model."""
     options, data, prior = setup.options, setup.data, setup.coordinates.prior
-    box = setup.coordinates.natural_bounds
+    box, logarithms = setup.coordinates.natural_bounds, setup.coordinates.logarithms
     noise_std = options.closure_noise.std if data is None else data.noise.std
     return {
         "number of parameters": sum(setup.packing.sizes),
@@ -31,11 +32,29 @@ def problem_identity(setup: Setup) -> Identity:
         "inflation": options.settings.inflation,
         "prior_weight": options.prior_weight,
         "prior" + _DIGEST: None if prior is None else _probe(prior),
+        "maximize": options.maximize,
+        "names": [str(name) for name in options.form.names] if options.form.keyed else None,
         **digests(
+            log_scale=None if logarithms is None else logarithms.signs,
             observations=None if data is None else [data.values, data.present],
             noise=[noise_std, options.noise_cov],
             bounds=None if box is None else [box.low, box.high],
         ),
+    }
+
+
+def start_identity(
+    setup: Setup, x0: Tensor | None, ensemble: Tensor | None, spread: Any
+) -> Identity:
+    """Where ``solve`` began, which a checkpoint must share as well."""
+    options, packing = setup.options, setup.packing
+    if options.form.by_name(spread, "spread") is not None:
+        spread = options.form.per_entry(spread, sum(packing.sizes), "spread", math.nan)
+    return {
+        **digests(x0=x0, ensemble=ensemble, spread=plain_spread(spread)),
+        "dtype": str(packing.common),
+        "ensemble_size": options.ensemble_size,
+        "seed": options.seed,
     }
 
 
@@ -82,7 +101,7 @@ def _probe(prior: Prior) -> list[float]:
 
     No checksum, because a factorisation rounds differently on another machine.
     """
-    mean, std = prior.gaussian.mean, prior.gaussian.std
+    mean, std = prior.gaussian.mean, prior.scales()
     wave = torch.arange(1, len(mean) + 1).to(mean).sin()
     natural = [prior.to_natural(mean + shift * std) for shift in (-0.7, 0.3, 1.1)]
     views: list[Tensor] = [std, prior.gaussian.whiten((std * wave)[None])[0], *natural]

@@ -1,8 +1,7 @@
 """The keywords of ``TEKIOptimizer`` and ``solve``, checked against each other."""
 
-import difflib
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -13,6 +12,8 @@ from torch_eki._evaluation.pool import Pool
 from torch_eki._methods import METHODS
 from torch_eki._methods.protocol import Method
 from torch_eki._problem.arrays import count, number
+from torch_eki._problem.bounds import question_two_pairs
+from torch_eki._problem.form import Form, suggestion
 from torch_eki._problem.noise import Noise, make_noise
 from torch_eki._problem.settings import Settings
 
@@ -52,6 +53,7 @@ class Options:
     prior: Any = None
     prior_weight: float = 1.0
     bounds: Any = None
+    log_scale: Any = None
     loss_fn: Callable[..., Any] | None = None
     vectorize: bool = False
     maximize: bool = False
@@ -61,12 +63,22 @@ class Options:
     memory_limit: float = DEFAULT_MEMORY_LIMIT
     settings: Settings = field(default_factory=Settings)
     borrowed: Borrowed = field(default_factory=Borrowed)
-    numpy: bool = False
+    form: Form = field(default_factory=Form)
 
     @property
     def entry(self) -> Method:
         """The method's row in the table."""
         return METHODS[self.method]
+
+    @property
+    def numpy(self) -> bool:
+        """Whether the user and the model see NumPy arrays."""
+        return self.form.numpy
+
+    @property
+    def sampling(self) -> bool:
+        """Whether the method draws from the posterior, rather than seeking the least Φ."""
+        return self.entry.bayesian or self.entry.end_time is not None
 
     @property
     def scalar(self) -> bool:
@@ -104,14 +116,14 @@ class Options:
 
 _SETTINGS = {f.name for f in fields(Settings)}
 KEYWORDS = (
-    ({f.name for f in fields(Options)} - {"settings", "borrowed", "numpy"})
+    ({f.name for f in fields(Options)} - {"settings", "borrowed", "form"})
     | _SETTINGS
     | {"executor"}
 )
 
 
-def make_options(keywords: dict[str, Any], numpy: bool = False) -> Options:
-    """Check keywords by their public names. ``numpy`` is what ``forward`` takes."""
+def make_options(keywords: dict[str, Any]) -> Options:
+    """Check keywords by their public names."""
     given = dict(keywords)
     settings = Settings(**{name: given.pop(name) for name in _SETTINGS & set(given)})
     borrowed = Borrowed(_executor(given.pop("executor", None)))
@@ -123,19 +135,14 @@ def make_options(keywords: dict[str, Any], numpy: bool = False) -> Options:
     given["prior_weight"] = number(given.get("prior_weight", 1.0), "prior_weight")
     if given.get("memory_limit", float("inf")) != float("inf"):
         number(given["memory_limit"], "memory_limit", positive=True)
-    options = Options(**given, settings=settings, borrowed=borrowed, numpy=numpy)
+    options = Options(**given, settings=settings, borrowed=borrowed)
     _check_types(options)
     _check_method(options)
     _check_pairs(options)
+    question_two_pairs(options.bounds)
     if options.observations is None:
         _ = options.closure_noise
     return options
-
-
-def suggestion(name: object, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name."""
-    close = difflib.get_close_matches(str(name), sorted(known), n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
 
 
 def _executor(executor: Any) -> Executor | None:

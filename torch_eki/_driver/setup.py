@@ -1,22 +1,29 @@
 """The options applied to the parameters: the problem and the start that a method sees."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_eki._driver.footprint import require_memory
 from torch_eki._driver.options import Options
 from torch_eki._evaluation.black_box import BlackBox
 from torch_eki._evaluation.journal import Journal
 from torch_eki._evaluation.member import Forward
-from torch_eki._problem.arrays import as_tensor, per_entry
+from torch_eki._problem.arrays import entries
 from torch_eki._problem.coordinates import Coordinates, make_coordinates
 from torch_eki._problem.data import Data, Objective, make_data
+from torch_eki._problem.form import Form
 from torch_eki._problem.packing import Groups, Packing, make_packing
 from torch_eki._problem.penalty import Penalty
 from torch_eki._problem.problem import Problem, Start
+
+# The first width in logarithms: a factor of 1.65, so that most members keep their decade.
+_LOG_SPREAD = 0.5
 
 
 @dataclass(frozen=True)
@@ -32,27 +39,32 @@ class Setup:
     def of(cls, options: Options, groups: Groups, flags: tuple[bool, ...]) -> "Setup":
         """For those tensors of ``groups`` that ``flags`` picks."""
         packing = make_packing(groups, flags)
-        data: Data | None = (
-            Objective.of(options.sign, packing.device) if options.scalar else None
-        )
+        require_memory(options, sum(packing.sizes), entries(options.observations))
+        data: Data | None = None
+        if options.scalar:
+            data = Objective.of(options.sign, packing.device)
         if options.observations is not None:
             noise = options.noise_std, options.noise_cov
             data = make_data(options.observations, *noise, packing.device)
-        coordinates = make_coordinates(options.prior, options.bounds, packing)
+        form = options.form if options.form.names else _named(options.form, groups, packing)
+        coordinates = make_coordinates(
+            options.prior, options.bounds, options.log_scale, packing, form, options.sampling
+        )
         return cls(options, packing, coordinates, data)
 
     def problem(self, decays: Sequence[float]) -> Problem:
         """With each parameter group's weight decay."""
         if any(decays) and self.coordinates.transformed:
             raise ValueError(
-                "weight_decay cannot be combined with a transformed prior, whose Φ lives in "
-                "other coordinates. Leave it out, and narrow the prior instead."
+                "weight_decay cannot be combined with log_scale or a transformed prior, whose "
+                "search runs in other coordinates. Leave it out, and give a prior instead."
             )
         prior = self.coordinates.prior
         penalty = Penalty(
-            None if prior is None else prior.gaussian,
+            prior.gaussian if prior is not None and prior.complete else None,
             self.options.prior_weight,
             self.packing.by_group(decays, "weight_decay") if any(decays) else None,
+            prior.gaussian if prior is not None and not prior.complete else None,
         )
         outputs = None if self.data is None else len(self.data.values)
         options = self.options
@@ -68,9 +80,9 @@ class Setup:
 
     def black_box(self, journal: Journal | None = None) -> BlackBox:
         """``forward`` with its data."""
-        options, packing = self.options, self.packing
+        options, packing, form = self.options, self.packing, self.options.form
         assert options.forward is not None and self.data is not None
-        forward = Forward(options.forward, options.numpy, packing.common, self.data.labels)
+        forward = Forward(options.forward, form.numpy, packing.common, self.data.labels, form)
         return BlackBox(self.data, forward, options.batched, options.dispatcher, journal)
 
     def told(self) -> Data:
@@ -96,18 +108,31 @@ class Setup:
         size: int | None = None,
         from_prior: bool = False,
     ) -> Start:
-        """From the parameters as they are, or from the user's ensemble."""
-        size = size or self.options.ensemble_size
+        """From the parameters as they are, or from the user's ensemble.
+
+        With ``from_prior`` the user gave neither, and the parameters are a stand-in.
+        """
+        size, bounds = size or self.options.ensemble_size, problem.bounds
+        boxed = bounds is not None and bool(bounds.finite().all())
+        from_box = from_prior and boxed and problem.penalty.prior is None
         if ensemble is None:
             members, centre = None, self.centre(self.packing.read())
             size = size or self.options.entry.default_size(len(centre), problem)
             self._require_memory(size, problem)
+            # The default method searches a box, and chooses the widths for that itself.
+            if not (from_box and self.options.method == "auto"):
+                spread = self._completed(spread, problem, centre, from_prior)
         else:
             members = self._members(ensemble, problem, spread is not None)
             centre, size = members.mean(0), len(members)
-            if problem.bounds is not None:
-                problem.bounds.clip_(centre)
-        return Start(centre, size, spread, members, self.packing.sizes, from_prior)
+            if bounds is not None:
+                bounds.clip_(centre)
+        sizes = self.packing.sizes
+        if self.options.form.keyed:
+            sizes = tuple(math.prod(shape) for shape in self.options.form.shapes if all(shape))
+        return Start(
+            centre, size, spread, members, sizes, from_prior and not from_box, from_box
+        )
 
     def spread(self, groups: Groups, overall: Any = None) -> Tensor | None:
         """``(n,)`` from the groups' own, and ``overall`` for the groups without one."""
@@ -116,17 +141,38 @@ class Setup:
             return None
         spread = self.packing.by_group(values, "spread")
         if overall is not None:
-            rest = per_entry(overall, len(spread), "spread").to(spread)
-            spread = torch.where(spread.isnan(), rest, spread)
+            rest = self.coordinates.form.per_entry(overall, len(spread), "spread", math.nan)
+            spread = torch.where(spread.isnan(), rest.to(spread), spread)
         if (spread < 0).any() or not spread.any():
             raise ValueError(
                 "spread must not be negative, nor zero throughout; got "
                 f"{float(spread.nan_to_num().min()):g}. It is the members' deviation."
             )
+        if (logarithms := self.coordinates.logarithms) is not None:
+            relative = spread / self.packing.read().abs()
+            spread = spread.where(logarithms.signs == 0, relative.log1p())
         return spread.to(self.packing.dtype)
 
+    def _completed(
+        self, spread: Tensor | None, problem: Problem, centre: Tensor, stand_in: bool
+    ) -> Tensor | None:
+        """With a deviation wherever a method's own default, the size of the start, is wrong."""
+        logarithms, bounds = self.coordinates.logarithms, problem.bounds
+        partial, free = problem.penalty.partial, problem.penalty.prior is None
+        if logarithms is None and partial is None and not (stand_in and free):
+            return spread
+        default = torch.full_like(centre, math.nan)
+        if logarithms is not None:
+            default[logarithms.signs != 0] = _LOG_SPREAD
+        if bounds is not None:
+            uniform = (bounds.high - bounds.low) / math.sqrt(12)
+            default = uniform if stand_in else default.minimum(uniform)
+        if partial is not None:
+            default = default.where(partial.std.isinf(), partial.std.to(default))
+        return default if spread is None else spread.where(~spread.isnan(), default)
+
     def _members(self, ensemble: Any, problem: Problem, has_spread: bool) -> Tensor:
-        given, n = as_tensor(ensemble, "ensemble"), sum(self.packing.sizes)
+        given, n = self.coordinates.form.members(ensemble), sum(self.packing.sizes)
         if given.ndim != 2 or given.shape[1] != n or len(given) < 2:
             raise ValueError(
                 f"ensemble must have shape (J, {n}), a row for each of at least 2 members; "
@@ -148,15 +194,14 @@ class Setup:
         return members
 
     def _require_memory(self, size: int, problem: Problem) -> None:
-        n, outputs = sum(self.packing.sizes), problem.outputs or 0
-        ensemble = size * n * self.packing.dtype.itemsize
-        # odeint holds about 20 copies of its state, which θ for each member is part of.
-        copies = 20 if problem.settings.regularization == "adaptive-members" else 3
-        needed = copies * ensemble + 8 * size * (3 * outputs + 4 * min(size, n + outputs))
-        if needed > self.options.memory_limit:
-            raise ValueError(
-                f"An ensemble of {size:,} members with {n:,} parameters takes "
-                f"{ensemble / 2**30:.3g} GiB, and a step about {needed / 2**30:.3g} GiB, but "
-                f"memory_limit is {self.options.memory_limit / 2**30:.3g} GiB. Lower "
-                "ensemble_size, or raise memory_limit (in bytes)."
-            )
+        n, itemsize = sum(self.packing.sizes), self.packing.dtype.itemsize
+        require_memory(self.options, n, problem.outputs or 0, size, itemsize)
+
+
+def _named(form: Form, groups: Groups, packing: Packing) -> Form:
+    """With the names of ``model.named_parameters()``, if the optimizer was given those."""
+    names = [name for group in groups for name in group.get("param_names", ())]
+    if len(set(names)) != len(packing.flags):
+        return form
+    shapes = tuple(tuple(tensor.shape) for tensor in packing.tensors)
+    return replace(form, names=tuple(compress(names, packing.flags)), shapes=shapes)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_eki._problem.arrays import as_tensor
+from torch_eki._problem.form import Form
 from torch_eki._problem.labels import Labels, require_order
 
 # Exceptions that point to a fault in the code, rather than to unlucky parameters.
@@ -36,11 +37,13 @@ class Forward:
     numpy: bool
     dtype: torch.dtype
     labels: Labels = ()
+    form: Form | None = None
 
     def __call__(self, points: Tensor) -> Tensor | Failure:
         """Hand ``points`` over. The result may be the model's own buffer."""
+        parameters = (self.form or Form(self.numpy)).for_model(points, self.dtype)
         try:
-            output = self.function(points.numpy() if self.numpy else points.to(self.dtype))
+            output = self.function(parameters)
         except Exception as error:
             text = "".join(traceback.format_exception(error))
             if isinstance(error, TypeError) and not self.numpy:

@@ -2,23 +2,36 @@
 
 import math
 import operator
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_eki._problem.units import unit_of
 
-def as_tensor(value: Any, name: str) -> Tensor:
-    """A real tensor, which may share memory with ``value``. Integers become float64."""
-    if isinstance(value, list | tuple) and any(isinstance(v, Tensor) for v in value):
-        return torch.stack([as_tensor(v, name).double() for v in value])
+_NUMBERS = (int, float, complex, np.number, np.bool_)
+_TORCH_DTYPES = (np.float64, np.float32, np.float16, np.complex128, np.complex64)
+_EXPECTED = "must be a number or a rectangular array of numbers, got"
+
+
+def as_tensor(value: Any, name: str, *, allow_complex: bool = False) -> Tensor:
+    """A tensor, which may share memory with ``value``.
+
+    Integers become float64, and masked entries NaN. A quantity with a unit is refused.
+    """
     if not isinstance(value, Tensor):
-        value = _from_array(value, name)
+        value = _from_other(value, name, allow_complex)
+    elif hasattr(value, "get_mask"):  # torch.masked, whose mask marks the valid entries.
+        masked: Any = value
+        value = torch.where(masked.get_mask(), masked.get_data(), math.nan)
     if value.is_complex():
-        raise TypeError(
-            f"{name} must be real, got {value.dtype}. Stack the real and imaginary parts."
-        )
+        if not allow_complex:
+            raise TypeError(
+                f"{name} must be real, got {value.dtype}. Stack the real and imaginary parts."
+            )
+        return value.detach()
     return value.detach() if value.is_floating_point() else value.double()
 
 
@@ -29,22 +42,70 @@ def as_traced(value: Any, name: str) -> Tensor:
     return as_tensor(value, name)
 
 
+def entries(value: Any) -> int:
+    """How many numbers an array holds, or a dict or list of arrays, without reading them."""
+    if isinstance(value, Mapping):
+        return sum(map(entries, value.values()))
+    if hasattr(value, "shape"):
+        return math.prod(value.shape)
+    if isinstance(value, list | tuple | range):
+        flat = len(value) and isinstance(value[0], int | float)
+        return len(value) if flat else sum(map(entries, value))
+    return int(value is not None)
+
+
+def _from_other(value: Any, name: str, allow_complex: bool) -> Tensor:
+    if isinstance(value, list | tuple):
+        if not _only_numbers(value):
+            return _stacked(value, name, allow_complex)
+    elif type(value) is not np.ndarray and not isinstance(value, Mapping):
+        value = value.data if hasattr(value, "dims") else value
+        if unit_of(value) is not None:
+            raise TypeError(
+                f"{name} must be plain numbers, but is in {unit_of(value)}. Pass its "
+                "magnitude, and attach the unit inside the model."
+            )
+    return _from_array(value, name)
+
+
+def _only_numbers(items: list[Any] | tuple[Any, ...]) -> bool:
+    """Whether NumPy can read a nested list without losing a mask or a unit."""
+    kinds = set(map(type, items))
+    if kinds <= {list, tuple}:
+        return all(map(_only_numbers, items))
+    return all(issubclass(kind, _NUMBERS) or kind is np.ndarray for kind in kinds)
+
+
+def _stacked(items: list[Any] | tuple[Any, ...], name: str, allow_complex: bool) -> Tensor:
+    rows = [
+        as_tensor(math.nan if item is None else item, name, allow_complex=allow_complex)
+        for item in items
+    ]
+    if len(shapes := {tuple(row.shape) for row in rows}) > 1:
+        raise TypeError(f"{name} {_EXPECTED} a list with the shapes {sorted(shapes)}.")
+    dtype = torch.complex128 if any(row.is_complex() for row in rows) else torch.float64
+    return torch.stack([row.to(dtype) for row in rows])
+
+
 def _from_array(value: Any, name: str) -> Tensor:
-    problem = f"{name} must be a number or a rectangular array of numbers, got "
-    if value is None or isinstance(value, str | bytes | dict):
-        raise TypeError(problem + f"{type(value).__name__}.")
+    if value is None or isinstance(value, str | bytes | Mapping):
+        raise TypeError(f"{name} {_EXPECTED} {type(value).__name__}.")
     try:
         array = np.asarray(value)
         if array.dtype == object and hasattr(value, "iloc"):
             array = value.astype("Float64").to_numpy(np.float64, na_value=np.nan)  # pandas.NA
-        if array.dtype not in (np.float16, np.float32, np.float64, np.complex128):
+        if array.dtype.kind not in "fc" or array.dtype not in _TORCH_DTYPES:
             array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
     except (TypeError, ValueError) as error:
-        raise TypeError(problem + f"{type(value).__name__}: {error}") from error
-    if np.ma.is_masked(value):
-        array = np.where(value.mask, np.nan, array)
+        raise TypeError(f"{name} {_EXPECTED} {type(value).__name__}: {error}") from error
+    # That of numpy.ma or astropy. In pandas, mask is a method.
+    mask = getattr(value, "mask", None)
+    if isinstance(mask, np.ndarray | np.bool_) and mask.any():
+        array = np.where(mask, np.nan, array)
     # torch takes neither negative strides nor read-only memory.
-    return torch.from_numpy(np.require(array, requirements=["C", "W"]))
+    if not (array.flags.c_contiguous and array.flags.writeable):
+        array = array.copy()
+    return torch.from_numpy(array)
 
 
 def require_finite(values: Tensor, name: str) -> None:

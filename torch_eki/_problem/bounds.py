@@ -1,13 +1,17 @@
 """Box constraints."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_eki._problem.arrays import per_entry
+from torch_eki._problem.caller import user_level
+from torch_eki._problem.form import Form
+from torch_eki._problem.labels import names_of
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Bounds:
         """``(n,)``: the entries that lie outside in any of the ``(m, n)`` points."""
         return (points.amin(0) < self.low) | (points.amax(0) > self.high)
 
-    def require_inside(self, points: Tensor, name: str) -> None:
+    def require_inside(self, points: Tensor, name: str, form: Form) -> None:
         """Refuse ``(m, n)`` points from the user that lie outside."""
         outside = self.violated(points).nonzero()
         if len(outside):
@@ -38,54 +42,118 @@ class Bounds:
             column = points[:, i]
             value = float(column.min() if column.min() < low else column.max())
             raise ValueError(
-                f"{name} must lie inside the bounds, but parameter {i} is {value:g}, "
-                f"outside [{low:g}, {high:g}]. Move it inside, or widen bounds."
+                f"{name} must lie inside the bounds, but parameter {form.entry(i)} is "
+                f"{value:g}, outside [{low:g}, {high:g}]. Move it inside, or widen bounds."
             )
 
+    def finite(self) -> Tensor:
+        """``(n,)``: the entries that are bounded on both sides."""
+        return self.low.isfinite() & self.high.isfinite()
 
-def make_bounds(bounds: Any, like: Tensor, dtype: torch.dtype) -> Bounds:
-    """Check ``(low, high)`` for a vector ``like`` that the model sees in ``dtype``."""
-    sides = _sides(bounds, len(like))
-    low = _side(sides[0], -torch.inf, len(like), "bounds[0]")
-    high = _side(sides[1], torch.inf, len(like), "bounds[1]")
-    crossed = (low > high).nonzero()
-    if len(crossed):
-        i = int(crossed[0])
+    def rounded(self, dtype: torch.dtype, like: Tensor) -> "Bounds":
+        """From float64, for a vector ``like`` that the model sees in ``dtype``."""
+        low, high = self.low, self.high
+        inner = _round_towards(low, high, dtype), _round_towards(high, low, dtype)
+        # A box narrower than one step of the dtype holds no number; take the nearest.
+        empty = inner[0] > inner[1]
+        return Bounds(*(torch.where(empty, low.to(dtype), side).to(like) for side in inner))
+
+
+def read_bounds(bounds: Any, n: int, form: Form) -> Bounds:
+    """The user's bounds in any of their forms, checked and in float64 on the CPU."""
+    lows, highs = sides_of(bounds)
+    if _are_pairs(bounds) and len(bounds) != n:
         raise ValueError(
-            f"bounds must have low <= high, but parameter {i} has low = {low[i]:g} and "
-            f"high = {high[i]:g}. The form is (lows, highs), not one pair per parameter."
+            f"bounds must have one pair for each of the {n} parameters, got {len(bounds)}. "
+            "For the same bounds on all, pass (low, high)."
         )
-    inner_low, inner_high = (_round_towards(low, high, dtype), _round_towards(high, low, dtype))
-    # A box narrower than one step of the dtype holds no number; take the nearest.
-    empty = inner_low > inner_high
-    return Bounds(
-        torch.where(empty, low.to(dtype), inner_low).to(like),
-        torch.where(empty, low.to(dtype), inner_high).to(like),
+    named = isinstance(lows, Mapping)
+    labels = names_of(lows, "bounds"), names_of(highs, "bounds")
+    if not form.names and all(labels) and labels[0] != labels[1]:
+        raise ValueError(
+            f"The lows of bounds are labelled {list(labels[0])} and the highs "
+            f"{list(labels[1])}. Give them one order, or give x0 labels to match them by."
+        )
+    low = form.per_entry(lows, n, "bounds" if named else "bounds[0]", -torch.inf)
+    high = form.per_entry(highs, n, "bounds" if named else "bounds[1]", torch.inf)
+    for i in (low > high).nonzero()[:1, 0].tolist():
+        hint = " The form is (lows, highs), also for two parameters." * (n == 2 and not named)
+        raise ValueError(
+            f"bounds must have low <= high, but parameter {form.entry(i)} has low = "
+            f"{low[i]:g} and high = {high[i]:g}.{hint}"
+        )
+    return Bounds(low, high)
+
+
+def sides_of(bounds: Any) -> tuple[Any, Any]:
+    """The lows and the highs, each a number, None, a sequence or a dict."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+        return bounds.lb, bounds.ub
+    if isinstance(bounds, Mapping):
+        pairs = {name: _pair(item, f"bounds[{name!r}]") for name, item in bounds.items()}
+        return {k: v[0] for k, v in pairs.items()}, {k: v[1] for k, v in pairs.items()}
+    if hasattr(bounds, "iloc"):
+        if bounds.shape[1:] == (2,):  # A table with a row for each parameter.
+            return bounds.iloc[:, 0], bounds.iloc[:, 1]
+        if bounds.ndim == 1 and all(map(_is_pair, bounds)) and names_of(bounds, "bounds"):
+            return bounds.map(lambda pair: pair[0]), bounds.map(lambda pair: pair[1])
+    if _are_pairs(bounds):
+        return [pair[0] for pair in bounds], [pair[1] for pair in bounds]
+    if not _is_pair(bounds):
+        raise ValueError(
+            "bounds must be (lows, highs), each a number, None or one value per parameter; "
+            f"or one (low, high) pair for each parameter; or a dict of pairs. Got {bounds!r}."
+        )
+    lows, highs = bounds
+    return lows, highs
+
+
+def question_two_pairs(bounds: Any) -> None:
+    """Warn if ``(lows, highs)`` for two parameters could be one pair for each instead."""
+    if not isinstance(bounds, list | tuple | np.ndarray | Tensor) or not _is_pair(bounds):
+        return
+    # SciPy's way to write (lows, highs), a tuple of lists or arrays, leaves no doubt.
+    if isinstance(bounds, tuple) and not all(isinstance(side, tuple) for side in bounds):
+        return
+    if not all(map(_is_pair, bounds)):
+        return
+    (a, b), (c, d) = bounds
+    ordered = [x is None or y is None or x <= y for x, y in ((a, c), (b, d), (a, b), (c, d))]
+    if all(ordered) and (b is None or b != c):
+        warnings.warn(
+            f"bounds is read as lows ({a}, {b}) and highs ({c}, {d}). If you meant one pair "
+            f"for each parameter, pass ([{a}, {c}], [{b}, {d}]); if not, pass "
+            f"([{a}, {b}], [{c}, {d}]), which is not questioned.",
+            stacklevel=user_level(),
+        )
+
+
+def _is_pair(value: Any) -> bool:
+    try:
+        return not isinstance(value, str | Mapping) and len(value) == 2
+    except TypeError:
+        return False
+
+
+def _are_pairs(bounds: Any) -> bool:
+    """Two pairs are ``(lows, highs)``, so they do not count."""
+    listed = isinstance(bounds, list | tuple) or getattr(bounds, "ndim", 0) == 2
+    return (
+        listed
+        and not hasattr(bounds, "iloc")
+        and len(bounds) != 2
+        and all(map(_is_pair, bounds))
     )
 
 
-def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
-        return bounds.lb, bounds.ub
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+def _pair(value: Any, name: str) -> tuple[Any, Any]:
+    if value is not None and not _is_pair(value):
         raise ValueError(
-            "bounds must be a pair (low, high), each a number, None or one value per "
-            f"parameter; got {bounds!r}. For a list of pairs, pass tuple(zip(*pairs))."
+            f"{name} must be a pair (low, high), with None for no limit; got {value!r}. To "
+            "fix a parameter, make the two equal."
         )
-    low, high = bounds
-    if n == 2 and isinstance(bounds, list) and all(isinstance(s, tuple) for s in bounds):
-        warnings.warn(
-            f"bounds={bounds} is read as lows {low} and highs {high}. If these are one pair "
-            "for each parameter, pass tuple(zip(*pairs)); if not, write a tuple of lists.",
-            stacklevel=2,
-        )
+    low, high = (None, None) if value is None else value
     return low, high
-
-
-def _side(side: Any, limit: float, n: int, name: str) -> Tensor:
-    if isinstance(side, list | tuple):
-        side = [limit if value is None else value for value in side]
-    return per_entry(limit if side is None else side, n, name, finite=False)
 
 
 def _round_towards(side: Tensor, other: Tensor, dtype: torch.dtype) -> Tensor:

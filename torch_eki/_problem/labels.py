@@ -19,3 +19,11 @@ def require_order(value: Any, labels: Labels, name: str) -> None:
                     f"{name} is matched to observations by position, but has their labels "
                     f"in another order: {list(own[:5])} for {list(expected[:5])}. Reindex it."
                 )
+
+
+def names_of(value: Any, name: str, axis: int = 0) -> tuple[Any, ...]:
+    """The labels along one axis, as names of parameters. Empty if there are none."""
+    axes = labels_of(value)
+    if len(axes) <= axis or axes[axis] == tuple(range(len(axes[axis]))):
+        return ()
+    return axes[axis] if len(set(axes[axis])) == len(axes[axis]) else ()

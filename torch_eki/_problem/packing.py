@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_eki._problem.arrays import per_entry
+from torch_eki._problem.devices import require_float64
 
 Groups = Sequence[dict[str, Any]]
 
@@ -119,6 +120,7 @@ def make_packing(groups: Groups, flags: tuple[bool, ...]) -> Packing:
                 f"Parameters must be on one device, got {tensors[0].device} and "
                 f"{tensor.device}. Move them to one."
             )
+    require_float64(tensors[0].device)
     group_sizes = tuple(sum(t.numel() for t in group) for group in chosen)
     dtypes = tuple(t.dtype for t in tensors)
     return Packing(tensors, flags, group_sizes, dtypes, tensors[0].device)

@@ -20,20 +20,27 @@ class Penalty:
         prior: N(m₀, C₀), or None.
         weight: κ.
         decay: ``(n,)`` weight decay, or None where it is zero throughout.
+        partial: takes the place of ``prior`` if only some parameters have one. The others
+            have an infinite deviation, and residuals of zero.
     """
 
     prior: Gaussian | None = None
     weight: float = 1.0
     decay: Tensor | None = None
+    partial: Gaussian | None = None
+
+    @property
+    def _gaussian(self) -> Gaussian | None:
+        return self.partial if self.prior is None else self.prior
 
     @property
     def active(self) -> bool:
         """Whether there is any penalty."""
-        return (self.prior is not None and self.weight > 0) or self.decay is not None
+        return (self._gaussian is not None and self.weight > 0) or self.decay is not None
 
     def residuals(self, points: Tensor) -> Tensor:
         """``(m, p)``."""
-        offsets = points if self.prior is None else points - self.prior.mean.to(points)
+        offsets = points if self._gaussian is None else points - self._gaussian.mean.to(points)
         return self._stack(offsets, points)
 
     def slopes(self, directions: Tensor) -> Tensor:
@@ -48,7 +55,7 @@ class Penalty:
 
     def gradient(self, point: Tensor) -> Tensor:
         """``(n,)``: the gradient at one point."""
-        offset = point if self.prior is None else point - self.prior.mean.to(point)
+        offset = point if self._gaussian is None else point - self._gaussian.mean.to(point)
         return self._pull(offset[None], point[None])[0]
 
     def curvature(self, directions: Tensor) -> Tensor:
@@ -59,15 +66,15 @@ class Penalty:
 
     def _stack(self, offsets: Tensor, points: Tensor) -> Tensor:
         blocks = [points[:, :0]]
-        if self.prior is not None and self.weight > 0:
-            blocks.append(self.weight**0.5 * self.prior.whiten(offsets))
+        if self._gaussian is not None and self.weight > 0:
+            blocks.append(self.weight**0.5 * self._gaussian.whiten(offsets))
         if self.decay is not None:
             blocks.append(points * self.decay.sqrt().to(points))
         return blocks[1] if len(blocks) == 2 else torch.cat(blocks, 1)
 
     def _pull(self, offsets: Tensor, points: Tensor) -> Tensor:
-        if self.prior is None:
+        if self._gaussian is None:
             pull = torch.zeros_like(points)
         else:
-            pull = self.weight * self.prior.solve(offsets)
+            pull = self.weight * self._gaussian.solve(offsets)
         return pull if self.decay is None else pull.addcmul_(points, self.decay.to(points))

@@ -2,29 +2,59 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, distributions
 
 from torch_eki._problem.arrays import require_finite
+from torch_eki._problem.blocks import BlockGaussian, BlockTransform
 from torch_eki._problem.bounds import Bounds
+from torch_eki._problem.devices import moved
+from torch_eki._problem.form import Form
 from torch_eki._problem.gaussian import (
     DenseGaussian,
     DiagonalGaussian,
     Gaussian,
     LowRankGaussian,
 )
-from torch_eki._problem.laplacian import LaplacianPrior, SineGaussian
+from torch_eki._problem.laplacian import LaplacianPrior
+from torch_eki._problem.marginals import quantiles
+from torch_eki._problem.matern import MaternPrior
+
+_GAUSSIANS = (
+    distributions.Normal,
+    distributions.MultivariateNormal,
+    distributions.LowRankMultivariateNormal,
+    LaplacianPrior,
+    MaternPrior,
+)
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Natural parameters are a monotone function, entry by entry, of Gaussian ones."""
+    """Natural parameters are a monotone function, entry by entry, of Gaussian ones.
+
+    A parameter that has no prior has an infinite deviation.
+    """
 
     gaussian: Gaussian
     transforms: tuple[distributions.Transform, ...] = ()
     shape: tuple[int, ...] = (-1,)
+
+    @cached_property
+    def complete(self) -> bool:
+        """Whether every parameter has a prior."""
+        return bool(self.covered().all())
+
+    def covered(self) -> Tensor:
+        """``(n,)``: the parameters that have one."""
+        return self.gaussian.std.isfinite()
+
+    def scales(self) -> Tensor:
+        """``(n,)``: the Gaussian's deviations, and 1 where there is none."""
+        return self.gaussian.std.nan_to_num(posinf=1.0)
 
     def to_natural(self, points: Tensor) -> Tensor:
         """From ``(..., n)`` Gaussian coordinates. Without transforms, ``points`` itself."""
@@ -34,7 +64,7 @@ class Prior:
         """From natural coordinates. Not finite outside the prior's support."""
         return self._apply([t.inv for t in reversed(self.transforms)], points)
 
-    def gaussian_bounds(self, bounds: Bounds) -> Bounds:
+    def gaussian_bounds(self, bounds: Bounds, form: Form) -> Bounds:
         """The same box in Gaussian coordinates."""
         if not self.transforms:
             return bounds
@@ -47,8 +77,8 @@ class Prior:
         apart = ((bounds.high <= least) | (bounds.low >= most)).nonzero()
         if len(apart):
             raise ValueError(
-                f"The bounds of parameter {int(apart[0])} lie outside the support of the "
-                "prior. Give bounds in natural coordinates, as the model sees them."
+                f"The bounds of parameter {form.entry(int(apart[0]))} lie outside the support "
+                "of the prior. Give bounds in natural coordinates, as the model sees them."
             )
         return Bounds(torch.minimum(low, high), torch.maximum(low, high))
 
@@ -61,23 +91,76 @@ class Prior:
         return values.detach().reshape(points.shape).to(points)
 
 
+def shape_of(distribution: Any) -> tuple[int, ...]:
+    """That of one draw. Anything but a distribution has none."""
+    if not isinstance(distribution, distributions.Distribution):
+        return ()
+    return (*distribution.batch_shape, *distribution.event_shape)
+
+
 def describe(distribution: Any) -> tuple[int, Tensor]:
     """The number of parameters that a prior covers, and a tensor of its dtype and device."""
     base, _ = _unwrap(distribution)
-    return math.prod(_shape(distribution)), base.mean
+    if isinstance(base, _GAUSSIANS):
+        return math.prod(shape_of(distribution)), base.mean
+    while not (tensors := [v for v in vars(base).values() if isinstance(v, Tensor)]):
+        inner = (v for v in vars(base).values() if isinstance(v, distributions.Distribution))
+        if (base := next(inner, None)) is None:
+            return math.prod(shape_of(distribution)), torch.empty(0)
+    return math.prod(shape_of(distribution)), tensors[0]
 
 
-def make_prior(distribution: Any, like: Tensor) -> Prior:
-    """Check a prior for the ``(n,)`` vector ``like``. One for a single number is repeated."""
-    base, transforms = _unwrap(distribution)
-    shape, n = _shape(distribution), len(like)
-    size = math.prod(shape)
-    if size != n and not (size == 1 and isinstance(base, distributions.Normal)):
+def require_cover(distribution: Any, n: int, name: str) -> None:
+    """Refuse a prior that is neither for n numbers, nor for one so that it can be repeated."""
+    shape, (base, _) = shape_of(distribution), _unwrap(distribution, name)
+    if math.prod(shape) != n and (math.prod(shape) != 1 or base.event_shape):
         raise ValueError(
-            f"prior must cover the {n} parameters that are not frozen, but has shape "
-            f"{shape}. Give it {n} entries, or use a scalar Normal for all of them."
+            f"{name} must cover the {n} parameters that are not frozen, but has shape "
+            f"{shape}. Give it {n} entries, or scalar arguments to hold for all of them."
         )
+
+
+def make_prior(distribution: Any, like: Tensor, name: str = "prior") -> Prior:
+    """Check a prior for the ``(n,)`` vector ``like``. One for a single number is repeated.
+
+    Any but a Gaussian is taken as a function of standard normals, through its CDF.
+    """
+    shape, n = shape_of(distribution), len(like)
+    require_cover(distribution, n, name)
+    base, transforms = _unwrap(distribution)
+    if not isinstance(base, _GAUSSIANS):
+        base, transforms = distributions.Normal(0.0, 1.0), (quantiles(base, name), *transforms)
     gaussian = _gaussian(base, n, like.device)
+    _require_proper(gaussian)
+    shape = shape if math.prod(shape) == n and shape else (-1,)
+    return Prior(gaussian, moved(transforms, like.device), shape)
+
+
+def joined(blocks: list[Prior | int], device: torch.device) -> Prior | None:
+    """Independent priors side by side. A number stands for so many parameters without one."""
+    if not any(isinstance(block, Prior) for block in blocks):
+        return None
+    priors = [block if isinstance(block, Prior) else _flat(block, device) for block in blocks]
+    if len(priors) == 1:
+        return priors[0]
+    sizes = tuple(len(prior.gaussian.mean) for prior in priors)
+    gaussian: Gaussian = BlockGaussian(tuple(prior.gaussian for prior in priors), sizes)
+    if all(isinstance(prior.gaussian, DiagonalGaussian) for prior in priors):
+        gaussian = DiagonalGaussian(gaussian.mean, gaussian.std)
+    if not any(prior.transforms for prior in priors):
+        return Prior(gaussian)
+    maps = BlockTransform(
+        [p.to_natural for p in priors], [p.to_gaussian for p in priors], sizes
+    )
+    return Prior(gaussian, (maps,))
+
+
+def _flat(n: int, device: torch.device) -> Prior:
+    zeros = torch.zeros(n, dtype=torch.float64, device=device)
+    return Prior(DiagonalGaussian(zeros, zeros + math.inf))
+
+
+def _require_proper(gaussian: Gaussian) -> None:
     require_finite(gaussian.mean, "The prior's mean")
     require_finite(gaussian.std, "The prior's deviation")
     if not (gaussian.std > 0).all():
@@ -85,41 +168,35 @@ def make_prior(distribution: Any, like: Tensor) -> Prior:
             "The prior's deviations must be positive, but that of parameter "
             f"{int(gaussian.std.argmin())} is not. To fix a parameter, use equal bounds."
         )
-    return Prior(gaussian, transforms, shape if size == n and shape else (-1,))
-
-
-def _shape(distribution: distributions.Distribution) -> tuple[int, ...]:
-    return (*distribution.batch_shape, *distribution.event_shape)
 
 
 def _unwrap(
-    distribution: Any,
-) -> tuple[distributions.Distribution, tuple[distributions.Transform, ...]]:
+    distribution: Any, name: str = "prior"
+) -> tuple[Any, tuple[distributions.Transform, ...]]:
+    """The innermost distribution that matters, and the transforms from there."""
+    if not isinstance(distribution, distributions.Distribution):
+        raise TypeError(
+            f"{name} must be a torch.distributions object, such as Normal(0.0, 1.0); got "
+            f"{type(distribution).__name__}. For a range, use bounds."
+        )
     if isinstance(distribution, distributions.Independent):
         return _unwrap(distribution.base_dist)
-    if isinstance(distribution, distributions.TransformedDistribution):
-        base, inner = _unwrap(distribution.base_dist)
-        for transform in distribution.transforms:
-            if not transform.bijective or transform.domain.event_dim:
-                raise TypeError(
-                    "A prior's transforms must be invertible and act on each entry alone, "
-                    f"as ExpTransform and SigmoidTransform do; got {transform}. Apply it "
-                    "inside the model instead."
-                )
-        return base, (*inner, *distribution.transforms)
-    supported = (
-        distributions.Normal,
-        distributions.MultivariateNormal,
-        distributions.LowRankMultivariateNormal,
-        LaplacianPrior,
-    )
-    if not isinstance(distribution, supported):
+    if not isinstance(distribution, distributions.TransformedDistribution):
+        return distribution, ()
+    base, inner = _unwrap(distribution.base_dist)
+    transforms = distribution.transforms
+    faulty = [t for t in transforms if not t.bijective or t.domain.event_dim]
+    # HalfNormal, Weibull and the like know their own density and support.
+    named = type(distribution) is not distributions.TransformedDistribution
+    if named and not distribution.event_shape and (faulty or not isinstance(base, _GAUSSIANS)):
+        return distribution, ()
+    if faulty:
         raise TypeError(
-            f"prior must be one of {', '.join(kind.__name__ for kind in supported)}, or an "
-            "Independent or transformed one of these such as LogNormal; got "
-            f"{type(distribution).__name__}. For a uniform prior, use bounds."
+            "A prior's transforms must be invertible and act on each entry alone, as "
+            f"ExpTransform and SigmoidTransform do; got {faulty[0]}. Apply it inside the "
+            "model instead."
         )
-    return distribution, ()
+    return base, (*inner, *transforms)
 
 
 def _gaussian(base: Any, n: int, device: torch.device) -> Gaussian:
@@ -135,8 +212,8 @@ def _gaussian(base: Any, n: int, device: torch.device) -> Gaussian:
             f"prior must be one distribution, got a batch of shape {tuple(base.batch_shape)}"
             ". Join the blocks in one covariance."
         )
-    if isinstance(base, LaplacianPrior):
-        return SineGaussian.of(base, device)
+    if isinstance(base, LaplacianPrior | MaternPrior):
+        return base.gaussian(device)
     mean = own(base.loc).flatten()
     if isinstance(base, distributions.MultivariateNormal):
         return DenseGaussian(mean, own(base.scale_tril).reshape(n, n))

@@ -62,8 +62,9 @@ class Uncertainty:
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """``(count, n)``, clipped to the bounds."""
         if not self._known().all():
+            name = self.coordinates.form.entry(int((~self._known()).nonzero()[0]))
             raise ValueError(
-                f"The data do not determine parameter {int((~self._known()).nonzero()[0])}, "
+                f"The data do not determine parameter {name}, "
                 "so there is nothing to sample from. Give it a prior."
             )
         if isinstance(self.factor, Tensor):
@@ -95,14 +96,11 @@ class Uncertainty:
 
     def _terms(self) -> Tensor:
         """``(terms, n)``: each parameter as a series in its own standard normal."""
-        prior = self.coordinates.prior
-        if prior is None or not self.coordinates.transformed:
+        if not self.coordinates.transformed:
             return self._deviation[None]
         if self.bayesian:
             return self._hermite()[1:]
-        step = 1e-5 * prior.gaussian.std
-        rise = prior.to_natural(self.centre + step) - prior.to_natural(self.centre - step)
-        return (self._deviation * rise / (2 * step))[None]
+        return (self._deviation * self.coordinates.slope(self.centre))[None]
 
     def _hermite(self) -> Tensor:
         nodes, weights = np.polynomial.hermite_e.hermegauss(2 * _TERMS)
