@@ -7,10 +7,11 @@ from torch import Tensor
 from torch_eki._driver.engine import Engine
 from torch_eki._driver.snapshot import UNRESPONSIVE
 from torch_eki._evaluation.runner import Tally
+from torch_eki._methods.multistart.search import minima_of
 from torch_eki._methods.protocol import Verdict
 from torch_eki._problem.problem import Problem
 from torch_eki._results.cautions import cautions, marks
-from torch_eki._results.result import Result
+from torch_eki._results.result import Minimum, Result
 from torch_eki._results.uncertainty import Uncertainty
 
 
@@ -37,6 +38,14 @@ def uncertainty_of(engine: Engine) -> Uncertainty | None:
         return None
     bayesian = setup.options.entry.bayesian
     return Uncertainty(state.estimate().double(), factor, setup.coordinates, bayesian)
+
+
+def _minima(engine: Engine, problem: Problem) -> list[Minimum]:
+    natural = engine.setup.coordinates.to_natural_
+    return [
+        Minimum(x=for_user(engine, natural(b.point.clone())), loss=b.loss, count=b.count)
+        for b in minima_of(engine.snapshot.state, problem)
+    ]
 
 
 def make_result(
@@ -72,6 +81,7 @@ def make_result(
         theta=theta_for_user(engine),
         _uncertainty=uncertainty,
         status=verdict.status,
+        minima=_minima(engine, problem),
         _marks=marks(engine.snapshot.state.estimate(), uncertainty, problem),
         method=engine.snapshot.state.method(),
     )
