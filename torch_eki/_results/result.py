@@ -80,6 +80,8 @@ class Result:
     # A name for each entry of x if x does not show them, and remarks by entry.
     _labels: Sequence[str] | None = None
     _marks: Mapping[int, str] | None = None
+    # Only for profile, which reads its intervals from the last state.
+    _state: Any = None
 
     def covariance(self) -> Any:
         """The ``(n, n)`` covariance that ``std`` comes from, in the order of ``x``."""

@@ -16,6 +16,7 @@ from torch_eki._evaluation.errors import EvaluationError
 from torch_eki._evaluation.runs import Runs
 from torch_eki._math.random import seeded
 from torch_eki._methods.protocol import State, Task, Verdict
+from torch_eki._problem.problem import Problem
 
 
 class _Paused(Exception):
@@ -111,3 +112,10 @@ class LocalFit:
         if fit.verdict is not None:
             return fit
         return fit._resumed(None, task, seed)
+
+
+def round_width(first: LocalFit, problem: Problem, size: int) -> int:
+    """The runs in the next round: J, or else the least multiple of ``workers`` for ``first``."""
+    if problem.workers is None:
+        return size
+    return problem.workers * math.ceil(len(first.waiting) / problem.workers)

@@ -10,7 +10,7 @@ import torch
 
 from torch_eki._evaluation.runs import Runs
 from torch_eki._methods.multistart.design import Design, Screening
-from torch_eki._methods.multistart.local_fit import LocalFit
+from torch_eki._methods.multistart.local_fit import LocalFit, round_width
 from torch_eki._methods.multistart.minima import Basin, recorded
 from torch_eki._methods.protocol import Report, State, Task, Verdict, Wrapper
 from torch_eki._problem.problem import Problem
@@ -84,8 +84,7 @@ class Search(Wrapper, kind="multistart/search"):
         search = self if self.fits else self._with_new_fit(problem, budget)
         lead = -1 if self.leader is None else self.leader.index
         queue = sorted(search.fits, key=lambda fit: fit.index != lead)
-        width = problem.workers or self.size
-        room = width * math.ceil(len(queue[0].waiting) / width) if problem.workers else width
+        room = round_width(queue[0], problem, self.size)
         if not self.started:
             room = int(min(room, max(budget, 1)))
         shares = []
