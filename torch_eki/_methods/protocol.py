@@ -179,6 +179,10 @@ class State:
         """The RMS error of one run's outputs, in units of the data's noise, once measured."""
         return None
 
+    def warning(self) -> str | None:
+        """What the user should be warned of. The driver does so when it first appears."""
+        return None
+
 
 @dataclass(frozen=True)
 class Wrapper(State):
@@ -218,6 +222,9 @@ class Wrapper(State):
 
     def model_noise(self) -> float | None:
         return self.inner.model_noise()
+
+    def warning(self) -> str | None:
+        return self.inner.warning()
 
 
 @dataclass(frozen=True)

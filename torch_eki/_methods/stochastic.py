@@ -1,12 +1,13 @@
 """The paper's discrete iteration with perturbed observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 
 from torch_eki._math import kalman
 from torch_eki._math.random import normal
+from torch_eki._math.spectrum import Spectrum
 from torch_eki._methods.convergence import judge
 from torch_eki._methods.first_ensemble import default_size
 from torch_eki._methods.flow import step_for
@@ -25,9 +26,11 @@ class Stochastic(Span, kind="stochastic"):
 
     Members that were drawn from the prior (``holds_prior``) contain it once already, and
     it must not count twice. So its term joins the updates only when κt passes 1.
+    ``exhausted`` says that there are too few members for what the data have to tell.
     """
 
     holds_prior: bool
+    exhausted: bool = False
 
     def advance(self, task: Task) -> tuple[Self, Report]:
         found = survey(self, task)
@@ -39,13 +42,36 @@ class Stochastic(Span, kind="stochastic"):
             spectrum = found.spectrum(found.penalty_rows(share), h)
         draws = normal(tuple(spectrum.vectors.shape), spectrum.vectors, task.generator)
         change = found.span.displaced(spectrum, kalman.perturbed(spectrum, h, draws))
-        return found.span.settled(change, task), Report(loss, h, verdict)
+        after = found.span.settled(change, task)
+        if not self.exhausted and len(self.anomalies) <= len(self.centre):
+            data = found.spectrum([], h) if share > 0 else spectrum
+            after = replace(after, exhausted=_used_up(data, task.time, h))
+        return after, Report(loss, h, verdict)
+
+    def warning(self) -> str | None:
+        if not self.exhausted:
+            return None
+        return (
+            f"The ensemble has collapsed: {len(self.anomalies)} members are too few for "
+            f"{len(self.centre)} parameters and these data, so their spread understates the "
+            "uncertainty and their mean fits poorly. Raise ensemble_size, or use "
+            "method='auto', which handles large fields."
+        )
 
     def _prior_share(self, task: Task, h: float) -> float:
         weight = task.problem.penalty.weight
         if not self.holds_prior or weight * task.time >= 1 or weight == 0:
             return 1.0
         return max(weight * (task.time + h) - 1, 0.0) / (weight * h)
+
+
+def _used_up(data: Spectrum, time: float, h: float) -> bool:
+    """Whether the data have halved the variance in most of the members' J − 1 directions.
+
+    For a linear model, an eigenvalue λ at time t means that the share tλ has gone.
+    """
+    gone = (time + h) * data.values / (1 + h * data.values)
+    return 2 * int((gone > 0.5).sum()) > len(data.vectors) - 1
 
 
 def start(start: Start, problem: Problem, generator: torch.Generator) -> Stochastic:

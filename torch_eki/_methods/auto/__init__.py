@@ -55,7 +55,7 @@ def _small_closure(start: Start, problem: Problem, generator: torch.Generator) -
 
 
 def _black_box(start: Start, problem: Problem, generator: torch.Generator) -> State:
-    state = gauss_newton.start(start, problem, generator)
+    state = searching(gauss_newton.start)(start, problem, generator)
     sized = start.size != gauss_newton.default_size(len(start.centre), problem)
     state = watch_noise(state, start, problem, sized)
     if start.from_prior and start.ensemble is None:
@@ -64,10 +64,10 @@ def _black_box(start: Start, problem: Problem, generator: torch.Generator) -> St
 
 
 RULES = (
-    Rule(_is_scalar, scalar.start, scalar.default_size),
+    Rule(_is_scalar, searching(scalar.start), scalar.default_size),
     Rule(_is_small_closure, _small_closure, gauss_newton.default_size),
     Rule(_jacobian_fits, _black_box, gauss_newton.default_size),
-    Rule(lambda *_: True, subspace.start, subspace.default_size),
+    Rule(lambda *_: True, searching(subspace.start), subspace.default_size),
 )
 
 
@@ -85,4 +85,4 @@ def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
     return _rule(len(start.centre), problem, start.size).start(start, problem, generator)
 
 
-METHOD = Method(searching(start), default_size, frozenset({"tol"}))
+METHOD = Method(start, default_size, frozenset({"tol"}))

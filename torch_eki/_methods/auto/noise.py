@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from torch_eki._math.random import normal
 from torch_eki._methods.posterior.gaussian import Gaussian, inside
 from torch_eki._methods.posterior.roughness import NOISY, has_noise_scale, measured_roughness
+from torch_eki._methods.posterior.sample import Design
 from torch_eki._methods.posterior.wide_start import noisy_start
 from torch_eki._methods.protocol import Report, State, Task, Wrapper
+from torch_eki._parts.scales import default_scale, stated_scale
 from torch_eki._problem.problem import Problem, Start
 
 # While the residuals are this many times the model's noise, a run's Φ still shows the way,
 # and noise that is a share of the outputs may yet fall with them.
 _DWARFED = 30
+# The members' deviation over a parameter's size or range, as for the flows.
+_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -22,16 +25,15 @@ class NoiseWatch(Wrapper, kind="auto/noise"):
     """Runs a local method, which measures the model's noise, until that is too large for it.
 
     Attributes:
-        given: ``(n,)``, the user's spread, NaN where there is none.
+        stated: ``(n,)``, the user's scale of each parameter, NaN where there is none.
         origin: ``(n,)``, the start.
-        size: J, and ``sized`` whether the user chose it.
+        design: of the members after the switch.
         doubted: how often the method's noise was not found again, as at a jump.
     """
 
-    given: Tensor
+    stated: Tensor
     origin: Tensor
-    size: int
-    sized: bool
+    design: Design
     doubted: int = 0
 
     def advance(self, task: Task) -> tuple[State, Report]:
@@ -45,7 +47,7 @@ class NoiseWatch(Wrapper, kind="auto/noise"):
         noise = measured_roughness(centre, member, task)
         if noise < NOISY / 2:
             return replace(state, doubted=self.doubted + 1), report
-        return noisy_start(gaussian, centre, self.size, noise, self.sized), Report(report.loss)
+        return noisy_start(gaussian, self.design, noise), Report(report.loss)
 
     def _suspects(self, report: Report, problem: Problem) -> bool:
         noise, ended = self.inner.model_noise() or 0.0, report.verdict is not None
@@ -59,25 +61,18 @@ class NoiseWatch(Wrapper, kind="auto/noise"):
         return bool(residual < _DWARFED * noise)
 
     def _gaussian(self, problem: Problem) -> Gaussian:
-        mean, prior = self.inner.estimate().double(), problem.penalty.prior
-        size = mean.abs().maximum(self.origin.abs())
-        widths = torch.where(size > 0, size / 4, 1.0)
-        shape = torch.eye(len(mean)).to(mean)
-        if prior is not None:
-            widths, shape = prior.std.to(mean), prior.colour(shape) / prior.std
-        widths = widths.where(self.given.isnan(), self.given)
+        """Around the estimate, as wide as the user's spread or prior."""
+        mean = self.inner.estimate()
+        size = mean.abs().maximum(self.origin.abs()).double()
+        std = default_scale(self.stated, _SHARE * size, problem)
         if problem.bounds is not None:
-            widths = widths.minimum((problem.bounds.high - problem.bounds.low) / 4)
-        return Gaussian(mean, shape * widths)
+            std = std.minimum(_SHARE * (problem.bounds.high - problem.bounds.low))
+        return Gaussian.like_prior(mean, std, problem)
 
 
 def watch_noise(local: State, start: Start, problem: Problem, sized: bool) -> State:
     """``local`` under a watch, unless the data's noise has no size to compare with."""
     if not has_noise_scale(problem):
         return local
-    origin = start.centre.double()
-    given = torch.full_like(origin, torch.nan) if start.spread is None else start.spread
-    if start.ensemble is not None:
-        given = start.ensemble.double().std(0)
-        given = given.where(given > 0, torch.nan)
-    return NoiseWatch(local, given.to(origin), origin, start.size, sized)
+    design = Design.of(start, 0, sized)
+    return NoiseWatch(local, stated_scale(start, problem), start.centre, design)

@@ -10,10 +10,16 @@ from dataclasses import replace
 
 import torch
 
-from torch_eki._methods.posterior.iteration import Posterior, default_size
+from torch_eki._methods.posterior.iteration import Posterior
+from torch_eki._methods.posterior.sample import posterior_size
 from torch_eki._methods.posterior.search import PosteriorSearch
 from torch_eki._methods.protocol import Method, State
 from torch_eki._problem.problem import Problem, Start
+
+
+def default_size(n: int, problem: Problem) -> int:
+    """J."""
+    return posterior_size(n)
 
 
 def method(search: Method) -> Method:

@@ -13,9 +13,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_eki._math.subproblem import trust_step
 from torch_eki._methods.posterior.gaussian import Gaussian, inside, stride
 from torch_eki._methods.posterior.regression import Regression
-from torch_eki._methods.posterior.roughness import expansion
 from torch_eki._methods.posterior.sample import Design, Sample
 from torch_eki._methods.posterior.stopping import Scatter
 from torch_eki._methods.posterior.update import WIDENING
@@ -26,16 +26,38 @@ from torch_eki._problem.problem import Problem
 _WIDEST = 1e3
 # The longest move, as an RMS in the members' deviations: as a rule, and beside failed runs.
 _REACH, _WARY = 3.0, 0.5
+# The share of the members' precision that stays, so that their width at most doubles.
+_INERTIA = 0.25
+
+
+@dataclass(frozen=True)
+class Axes:
+    """Coordinates x = (u − origin)/unit, for the parameters whose unit is not zero."""
+
+    origin: Tensor
+    unit: Tensor
+
+    def of(self, points: Tensor) -> Tensor:
+        """The coordinates of ``(..., n)`` points."""
+        return self.of_moves(points.double() - self.origin)
+
+    def of_moves(self, moves: Tensor) -> Tensor:
+        """The same for differences of points."""
+        return (moves / self.unit)[..., self.unit > 0]
+
+    def moves(self, coordinates: Tensor) -> Tensor:
+        """The inverse of ``of_moves``."""
+        return coordinates @ self.unit.diag()[self.unit > 0]
 
 
 @dataclass(frozen=True)
 class Averaging(State, kind="posterior/averaging"):
-    """The iteration under noise. Its coordinates are x = (u − origin)/unit, where unit > 0.
+    """The iteration under noise.
 
     Attributes:
         design: of the members.
         gaussian: that of the next members. Its mean is the estimate.
-        origin, unit: ``(n,)``, the first members' mean and deviations.
+        axes: by the first members' mean and deviations.
         factor: ``(r, n)``, that of the posterior's covariance.
         fit: to the runs so far.
         scatter: of the mean from one iteration to the next.
@@ -45,8 +67,7 @@ class Averaging(State, kind="posterior/averaging"):
 
     design: Design
     gaussian: Gaussian
-    origin: Tensor
-    unit: Tensor
+    axes: Axes
     factor: Tensor
     fit: Regression | None = None
     scatter: Scatter = field(default_factory=Scatter)
@@ -56,16 +77,13 @@ class Averaging(State, kind="posterior/averaging"):
     @classmethod
     def around(cls, gaussian: Gaussian, design: Design) -> Self:
         """The first state, for members from ``gaussian``."""
-        n = len(gaussian.mean)
-        # More than n pairs, in rounds that are no larger than the user asked for.
-        design = replace(design, pairs=max(n + 1, min(4 * n, 24), 8, (design.size - 3) // 2))
-        return cls(design, gaussian, gaussian.mean, gaussian.std, gaussian.factor / WIDENING)
+        return cls(design, gaussian, Axes(gaussian.mean, gaussian.std), gaussian.factor)
 
     def advance(self, task: Task) -> tuple[State, Report]:
         found, problem = self.design.sample(self.gaussian, task), task.problem
         before = float(found.losses(problem)[0]) if self.value is None else self.value
-        x, kept = self._coordinates(found.points), self.scatter.kept
-        if int(torch.linalg.matrix_rank(x - x[0])) < x.shape[1]:
+        x, kept = self.axes.of(found.points), self.scatter.kept
+        if not kept and int(torch.linalg.matrix_rank(x - x[0])) < x.shape[1]:
             # Too many runs have failed for a slope, so draw in towards the others.
             narrower = Gaussian(found.points.double().mean(0), self.gaussian.factor / 2)
             scatter = replace(self.scatter, iterations=self.scatter.iterations + 1)
@@ -73,7 +91,7 @@ class Averaging(State, kind="posterior/averaging"):
             return state, Report(before, verdict=scatter.stalled())
         fit = Regression.of(x, found.runs.values.to(x), self.fit, kept)
         noise = math.sqrt(kept * self.noise**2 + (1 - kept) * found.noise**2)
-        state = replace(self, fit=fit, noise=noise)._solved(found, task)
+        state = replace(self, fit=fit, noise=noise)._solved(fit, found, task)
         return state, Report(before, verdict=state.scatter.verdict(problem, x.shape[1]))
 
     def estimate(self) -> Tensor:
@@ -101,80 +119,57 @@ class Averaging(State, kind="posterior/averaging"):
     def model_noise(self) -> float:
         return self.noise
 
-    def _solved(self, found: Sample, task: Task) -> Self:
-        """With the Gaussian that the fit gives."""
-        assert self.fit is not None
-        fit, problem, here = self.fit, task.problem, self.gaussian.mean
-        gradient, data, spurious = self._misfit(found)
-        pull, prior = self._penalty(problem)
-        precision = data + spurious + prior
-        move = _bounded_newton(precision, gradient + pull, *self._room(problem))
-        members = _inverse(self._covariance())
-        length = _rms(move, members)
-        reach = _REACH if found.whole else _WARY
-        mean = here + stride(self._embedded(move), task) * min(1.0, reach / (length or 1.0))
-        if not found.centred:
-            mean = found.points.double().mean(0)
-        mean = inside(mean, self.design.like, problem).double()
-        wanted = ((data + spurious) / found.temperature(self.noise) + prior) / WIDENING**2
-        # A share of the old precision lets the members at most double in width.
-        gaussian = Gaussian(
-            mean, self._embedded(_inverse_root(torch.lerp(members, wanted, 0.75)))
+    def _solved(self, fit: Regression, found: Sample, task: Task) -> Self:
+        """With the posterior that the fit gives, and the members that suit it."""
+        problem, axes = task.problem, self.axes
+        gradient, data, spurious = fit.misfit(
+            axes.of(self.gaussian.mean), found.runs, self.noise
         )
+        pull, prior = self._penalty(problem)
+        radius = _WIDEST**2
+        move = trust_step(gradient + pull, data + spurious + prior, radius, self._room(problem))
+        members = self._members_precision()
+        length = _rms(move, members)
+        mean = self._next_mean(move, length, found, task)
+        wanted = ((data + spurious) / found.temperature(self.noise) + prior) / WIDENING**2
+        gaussian = Gaussian(mean, axes.moves(_inverse_root(wanted.lerp(members, _INERTIA))))
         root = _inverse_root(data + prior)
         doubt = float((root @ spurious * root).sum()) / len(root)
         scatter = self.scatter.after(_rms(move, data + prior), length, doubt)
-        factor = self._embedded(root * (1 + scatter.variance) ** 0.5)
-        factor[:, self._embedded(root).norm(dim=0) > _WIDEST / 2 * self.unit] = math.inf
-        fitted = fit.at(self._coordinates(mean)).to(found.runs.values)
-        value = float(found.runs.loss(fitted)) + problem.penalty.value(mean)
+        factor = axes.moves(root)
+        undetermined = factor.norm(dim=0) > _WIDEST / 2 * axes.unit
+        factor = (factor * (1 + scatter.variance) ** 0.5).masked_fill(undetermined, math.inf)
+        value = float(found.runs.loss(fit.at(axes.of(mean)))) + problem.penalty.value(mean)
         return replace(self, gaussian=gaussian, factor=factor, scatter=scatter, value=value)
 
-    def _misfit(self, found: Sample) -> tuple[Tensor, Tensor, Tensor]:
-        """The fit's gradient at the mean, and its curvature: the true part, and the rest.
-
-        The noise in the slopes adds Kσ²/N to their squares, along each row of the fit's root.
-        """
-        assert self.fit is not None
-        fit = self.fit
-        base = fit.at(self._coordinates(self.gaussian.mean))
-        gradient, curvature = expansion(found.runs, base, fit.slopes)
-        values, vectors = torch.linalg.eigh(curvature)
-        values = values.clamp(min=0)
-        spurious = values.clamp(max=len(base) * self.noise**2 * fit.variance)
-        back = torch.linalg.solve_triangular(fit.root, vectors, upper=True)
-        true = back * (values - spurious) @ back.T
-        return back @ (gradient @ vectors), true, back * spurious @ back.T
+    def _next_mean(self, move: Tensor, length: float, found: Sample, task: Task) -> Tensor:
+        reach = _REACH if found.whole else _WARY
+        move = stride(self.axes.moves(move), task) * reach / max(length, reach)
+        mean = self.gaussian.mean + move if found.centred else found.points.double().mean(0)
+        return inside(mean, self.design.like, task.problem).double()
 
     def _penalty(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """Its gradient and curvature, with a floor that keeps the members finite."""
-        slopes = problem.penalty.slopes(self.unit.diag()[self.unit > 0])
-        gradient = slopes @ problem.penalty.residuals(self.gaussian.mean[None])[0]
         low, high = self._room(problem)
-        # No distribution in a box is wider than half of it.
+        slopes = problem.penalty.slopes(self.axes.moves(torch.eye(len(low)).to(low)))
+        gradient = slopes @ problem.penalty.residuals(self.gaussian.mean[None])[0]
+        # No distribution in a box has a deviation of more than half its width.
         widest = ((high - low) / 2).clamp(max=_WIDEST)
         curvature = slopes @ slopes.T
         return gradient, curvature + (widest**-2 - curvature.diagonal()).clamp(min=0).diag()
 
-    def _room(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """The least and the largest move inside the bounds."""
-        here, bounds = self._coordinates(self.gaussian.mean), problem.bounds
-        if bounds is None:
-            return here - math.inf, here + math.inf
-        return self._coordinates(bounds.low) - here, self._coordinates(bounds.high) - here
+    def _room(self, problem: Problem) -> Tensor:
+        """``(2, d)``: the least and the largest move inside the bounds."""
+        mean, bounds = self.gaussian.mean, problem.bounds
+        box = (
+            (mean - math.inf, mean + math.inf) if bounds is None else (bounds.low, bounds.high)
+        )
+        return self.axes.of_moves(torch.stack(box) - mean)
 
-    def _covariance(self) -> Tensor:
-        factor = (self.gaussian.factor / self.unit)[:, self.unit > 0]
-        return factor.T @ factor
-
-    def _coordinates(self, points: Tensor) -> Tensor:
-        return ((points.double() - self.origin) / self.unit)[..., self.unit > 0]
-
-    def _embedded(self, moves: Tensor) -> Tensor:
-        """Moves of the parameters, from moves of the coordinates."""
-        whole = moves.new_zeros(*moves.shape[:-1], len(self.unit))
-        whole[..., self.unit > 0] = moves
-        return whole * self.unit
+    def _members_precision(self) -> Tensor:
+        factor = self.axes.of_moves(self.gaussian.factor)
+        root = _inverse_root(factor.T @ factor)
+        return root.T @ root
 
 
 def _rms(move: Tensor, precision: Tensor) -> float:
@@ -188,23 +183,3 @@ def _inverse_root(matrix: Tensor) -> Tensor:
     values = values.clamp(min=torch.finfo(matrix.dtype).eps)
     root: Tensor = vectors / values.sqrt() @ vectors.T / size
     return root
-
-
-def _inverse(matrix: Tensor) -> Tensor:
-    root = _inverse_root(matrix)
-    return root.T @ root
-
-
-def _bounded_newton(curvature: Tensor, gradient: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """The minimiser of gᵀd + ½dᵀHd in a box around 0, by an active set."""
-    move = torch.zeros_like(gradient)
-    for _ in range(len(move) + 1):
-        slope = gradient + curvature @ move
-        free = ~(((move <= low) & (slope > 0)) | ((move >= high) & (slope < 0)))
-        wanted = move.clone()
-        if free.any():
-            wanted[free] -= _inverse(curvature[free][:, free]) @ slope[free]
-        move = wanted.clamp(low, high)
-        if move.equal(wanted):
-            break
-    return move

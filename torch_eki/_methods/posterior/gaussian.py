@@ -1,13 +1,14 @@
 """A Gaussian over the parameters, from which fresh members are drawn at each iteration."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torch_eki._math.random import normal
 from torch_eki._methods.protocol import Task
-from torch_eki._problem.problem import Problem, Start
+from torch_eki._problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,14 @@ class Gaussian:
 
     mean: Tensor
     factor: Tensor
+
+    @classmethod
+    def like_prior(cls, mean: Tensor, std: Tensor, problem: Problem) -> Self:
+        """With these deviations, and the prior's correlations if there is one."""
+        prior, shape = problem.penalty.prior, torch.eye(len(mean)).to(std)
+        if prior is not None:
+            shape = prior.colour(shape) / prior.std
+        return cls(mean.double(), shape * std)
 
     @property
     def std(self) -> Tensor:
@@ -45,18 +54,6 @@ def stride(move: Tensor, task: Task) -> Tensor:
     """The part of a move of the mean that the learning rates allow."""
     move = move * min(task.lr, 1.0)
     return move if task.rates is None else move * task.rates.to(move)
-
-
-def of_prior(start: Start, problem: Problem) -> Gaussian:
-    """The prior's covariance around the start, or the user's spread where there is one."""
-    prior, mean = problem.penalty.prior, start.centre.double()
-    assert prior is not None
-    factor = prior.colour(torch.eye(len(mean)).to(mean))
-    if start.spread is not None:
-        factor = torch.where(start.spread.isnan(), prior.std, start.spread).to(mean).diag()
-    if problem.bounds is not None:
-        factor = factor * (problem.bounds.low < problem.bounds.high)
-    return Gaussian(mean, factor)
 
 
 def inside(points: Tensor, like: Tensor, problem: Problem) -> Tensor:

@@ -10,6 +10,7 @@ from torch_eki._math.gram import orthonormal_range
 from torch_eki._math.random import normal, standardised
 from torch_eki._methods.posterior.gaussian import Gaussian
 from torch_eki._methods.posterior.roughness import measured_roughness
+from torch_eki._methods.posterior.sample import Design
 from torch_eki._methods.posterior.stopping import Progress, observed_change, predicted_change
 from torch_eki._methods.posterior.update import WIDENING, nonlinearity, update
 from torch_eki._methods.posterior.wide_start import noisy_start
@@ -22,11 +23,6 @@ from torch_eki._problem.problem import Problem, Start
 _LARGEST_LR = 2
 # Noise of this norm, in units of the data's, cannot keep the iteration from settling.
 _FAINT = 0.02
-
-
-def default_size(n: int, problem: Problem) -> int:
-    """Enough mirrored pairs to span all directions, and to average over the curvature."""
-    return max(2 * n + 2, min(8 * n, 48), 16)
 
 
 @dataclass(frozen=True)
@@ -115,8 +111,8 @@ class Posterior(Span, kind="posterior", version=2):
         if noise * problem.outputs**0.5 <= _FAINT:
             return None
         root = torch.linalg.qr(factor, mode="r").R * WIDENING
-        size = len(self.anomalies)
-        return noisy_start(Gaussian(self.centre.double(), root), self.centre, size, noise)
+        design = Design.of(Start(self.centre, len(self.anomalies)), 0, sized=False)
+        return noisy_start(Gaussian(self.centre.double(), root), design, noise)
 
     def _verdict(self, change: float, nonlinearity: float, problem: Problem) -> Verdict | None:
         verdict = self.progress.verdict(change, nonlinearity, problem.settings.tol)

@@ -1,6 +1,7 @@
 """One iteration's runs, of members that are drawn afresh from a Gaussian."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -16,6 +17,11 @@ from torch_eki._problem.problem import Problem, Start
 
 # The mean and its two neighbours.
 CENTRAL = 3
+
+
+def posterior_size(n: int) -> int:
+    """Enough mirrored pairs to span all directions, and to average over the curvature."""
+    return max(2 * n + 2, min(8 * n, 48), 16)
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,19 @@ class Design:
     most: int
     size: int
     like: Tensor
+
+    @classmethod
+    def of(cls, start: Start, pairs: int, sized: bool) -> Self:
+        """With at least so many pairs. A J that the user chose (``sized``) limits a round."""
+        pairs = max(pairs, (start.size - CENTRAL) // 2)
+        most = start.size if sized else 2 * pairs + CENTRAL
+        return cls(pairs, most, start.size, start.centre.new_empty(0))
+
+    def spanning(self, n: int) -> Self:
+        """With as many pairs as the posterior of a noisy model needs."""
+        pairs = max(posterior_size(n), self.size - CENTRAL) // 2
+        most = self.most if self.most == self.size else 2 * pairs + CENTRAL
+        return replace(self, pairs=pairs, most=most)
 
     def sample(self, gaussian: Gaussian, task: Task) -> Sample:
         """Run the mean, its neighbours and the mirrored draws."""

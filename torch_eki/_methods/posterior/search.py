@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_eki._methods.posterior.averaging import Averaging
 from torch_eki._methods.posterior.iteration import Posterior
+from torch_eki._methods.posterior.sample import Design
 from torch_eki._methods.protocol import Report, State, Task, Verdict, Wrapper
 from torch_eki._problem.problem import Problem, Start
 
@@ -26,7 +27,8 @@ class PosteriorSearch(Wrapper, kind="posterior/search", version=2):
         problem = replace(task.problem, noise_given=True)
         inner, report = self.inner.advance(replace(task, problem=problem))
         if isinstance(inner, Averaging):
-            return replace(inner, design=replace(inner.design, size=self.size)), report
+            design = Design.of(Start(inner.estimate(), self.size), inner.design.pairs, False)
+            return replace(inner, design=design), report
         if report.verdict is None:
             return replace(self, inner=inner), report
         centre, factor = inner.estimate(), inner.uncertainty()

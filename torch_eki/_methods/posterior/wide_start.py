@@ -12,11 +12,13 @@ from torch import Tensor
 
 from torch_eki._math.gram import orthonormal_range
 from torch_eki._methods.posterior.averaging import Averaging
-from torch_eki._methods.posterior.gaussian import Gaussian, inside, of_prior, stride
+from torch_eki._methods.posterior.gaussian import Gaussian, inside, stride
 from torch_eki._methods.posterior.roughness import NOISY
 from torch_eki._methods.posterior.sample import CENTRAL, Design, Sample
 from torch_eki._methods.posterior.update import WIDENING, nonlinearity, update
 from torch_eki._methods.protocol import Report, State, Task
+from torch_eki._parts.noise import blended
+from torch_eki._parts.scales import stated_scale
 from torch_eki._problem.problem import Problem, Start
 
 # Mirrored pairs of members. Fewer leave the basin to luck, and more seldom change it.
@@ -26,7 +28,7 @@ _PASSES = 3
 # A mean that moves by less than this many deviations has found its basin.
 _SETTLED = 0.3
 # Under noise the mean never stops, so it is enough that the members stop contracting.
-_CONTRACTING = 0.7
+_CONTRACTING = 0.4
 # A model that is this near to linear across the members has one basin only.
 _LINEAR = 0.02
 
@@ -42,7 +44,7 @@ class WideStart(State, kind="posterior/wide-start", version=2):
         first: the Gaussian from which each pass starts.
         gaussian: that of the next members.
         best: ``(n,)``, the best point so far, and ``value`` its Φ once it has been run.
-        noises: the model's noise in the last two iterations.
+        noise: the model's, by the last iterations.
         iterations: of this pass.
         passes: how many have ended in a fit too poor to be the right one.
     """
@@ -53,27 +55,27 @@ class WideStart(State, kind="posterior/wide-start", version=2):
     gaussian: Gaussian
     best: Tensor
     value: float | None = None
-    noises: tuple[float, ...] = (0.0,)
+    noise: float = 0.0
     iterations: int = 0
     passes: int = 0
 
     @property
     def noisy(self) -> bool:
         """Whether the model's noise is of the size of the data's."""
-        return self.local is None or self.model_noise() >= NOISY
+        return self.local is None or self.noise >= NOISY
 
     def advance(self, task: Task) -> tuple[State, Report]:
-        found = self.design.sample(self.gaussian, task)
+        design = self.design.spanning(len(self.best)) if self.noisy else self.design
+        found = design.sample(self.gaussian, task)
         losses, before = found.losses(task.problem), self.loss()
-        index, state = (
-            int(losses.argmin()),
-            replace(self, noises=(self.noises[-1], found.noise)),
+        state = replace(
+            self, noise=blended(self.noise, found.noise, found.runs.values.shape[1])
         )
-        if self.value is None or losses[index] < self.value:
-            state = replace(state, best=found.points[index].clone(), value=float(losses[index]))
-        return state._updated(found, task), Report(
-            float(losses[0]) if before is None else before
-        )
+        if self.value is None or losses.min() < self.value:
+            best = found.points[losses.argmin()].clone()
+            state = replace(state, best=best, value=float(losses.min()))
+        report = Report(float(losses[0]) if before is None else before)
+        return state._updated(found, task), report
 
     def estimate(self) -> Tensor:
         return self.gaussian.mean.to(self.best) if self.noisy else self.best
@@ -101,7 +103,7 @@ class WideStart(State, kind="posterior/wide-start", version=2):
         return self.gaussian.std
 
     def model_noise(self) -> float:
-        return max(self.noises)
+        return self.noise
 
     def _updated(self, found: Sample, task: Task) -> State:
         if len(found.points) <= CENTRAL + 1:
@@ -129,7 +131,7 @@ class WideStart(State, kind="posterior/wide-start", version=2):
 
     def _finished(self, problem: Problem) -> State:
         if self.noisy:
-            return Averaging.around(self.gaussian, self.design)
+            return Averaging.around(self.gaussian, self.design.spanning(len(self.best)))
         return self.moved_to(self.best, problem)
 
     def _plausible(self, found: Sample) -> bool:
@@ -141,25 +143,16 @@ class WideStart(State, kind="posterior/wide-start", version=2):
         return bool(2 * self.value < outputs + 4 * (2 * outputs) ** 0.5)
 
 
-def _design(like: Tensor, size: int, sized: bool, least: int = 0) -> Design:
-    """``sized`` says whether the user chose J, which then limits the rounds."""
-    pairs = max(min(max(3 * len(like), _PAIRS[0]), _PAIRS[1]), least, (size - CENTRAL) // 2)
-    return Design(pairs, size if sized else 2 * pairs + CENTRAL, size, like.new_empty(0))
-
-
 def wide_start(local: State, start: Start, problem: Problem, sized: bool) -> State:
     """The first state, which draws from the prior, and hands over to ``local``."""
-    prior = of_prior(start, problem)
+    prior = Gaussian.like_prior(start.centre, stated_scale(start, problem), problem)
     if not prior.factor.any():
         return local
-    return WideStart(
-        local, _design(start.centre, start.size, sized), prior, prior, start.centre
-    )
+    pairs = min(max(3 * len(start.centre), _PAIRS[0]), _PAIRS[1])
+    return WideStart(local, Design.of(start, pairs, sized), prior, prior, start.centre)
 
 
-def noisy_start(
-    gaussian: Gaussian, centre: Tensor, size: int, noise: float, sized: bool = False
-) -> State:
+def noisy_start(gaussian: Gaussian, design: Design, noise: float) -> State:
     """The first state for a model that has shown this ``noise``."""
-    design = _design(centre, size, sized, least=len(centre) + 1)
-    return WideStart(None, design, gaussian, gaussian, centre, noises=(noise,))
+    centre = gaussian.mean.to(design.like)
+    return WideStart(None, design, gaussian, gaussian, centre, noise=noise)
