@@ -3,6 +3,7 @@
 from torch_eki._methods import (
     auto,
     euler,
+    evolution,
     exponential,
     gauss_newton,
     multistart,
@@ -17,6 +18,7 @@ METHODS: dict[str, Method] = {
     "auto": auto.METHOD,
     "gauss-newton": multistart.over_box(gauss_newton.METHOD),
     "subspace": subspace.METHOD,
+    "evolution": multistart.over_box(evolution.METHOD),
     "exponential": exponential.METHOD,
     "euler": euler.METHOD,
     "stochastic": stochastic.METHOD,

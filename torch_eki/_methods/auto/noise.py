@@ -11,6 +11,7 @@ from torch_eki._methods.posterior.sample import Design
 from torch_eki._methods.posterior.wide_start import noisy_start
 from torch_eki._methods.protocol import Report, State, Task, Wrapper
 from torch_eki._parts.scales import default_scale, stated_scale
+from torch_eki._problem.penalty import Penalty
 from torch_eki._problem.problem import Problem, Start
 
 # While the residuals are this many times the model's noise, a run's Φ still shows the way,
@@ -25,7 +26,7 @@ class NoiseWatch(Wrapper, kind="auto/noise"):
     """Runs a local method, which measures the model's noise, until that is too large for it.
 
     Attributes:
-        stated: ``(n,)``, the user's scale of each parameter, NaN where there is none.
+        stated: ``(n,)``, the user's spread, NaN where there is none.
         origin: ``(n,)``, the start.
         design: of the members after the switch.
         doubted: how often the method's noise was not found again, as at a jump.
@@ -61,10 +62,16 @@ class NoiseWatch(Wrapper, kind="auto/noise"):
         return bool(residual < _DWARFED * noise)
 
     def _gaussian(self, problem: Problem) -> Gaussian:
-        """Around the estimate, as wide as the user's spread or prior."""
-        mean = self.inner.estimate()
-        size = mean.abs().maximum(self.origin.abs()).double()
-        std = default_scale(self.stated, _SHARE * size, problem)
+        """That of the first members after the switch.
+
+        Members that are too narrow soon grow, but those of a vague prior would see nothing
+        of the model. So a prior only limits their width.
+        """
+        mean, prior = self.inner.estimate(), problem.penalty.prior
+        std = _SHARE * mean.abs().maximum(self.origin.abs()).double()
+        if prior is not None:
+            std = prior.std.where(std == 0, prior.std.minimum(std))
+        std = default_scale(self.stated, std, problem)
         if problem.bounds is not None:
             std = std.minimum(_SHARE * (problem.bounds.high - problem.bounds.low))
         return Gaussian.like_prior(mean, std, problem)
@@ -75,4 +82,5 @@ def watch_noise(local: State, start: Start, problem: Problem, sized: bool) -> St
     if not has_noise_scale(problem):
         return local
     design = Design.of(start, 0, sized)
-    return NoiseWatch(local, stated_scale(start, problem), start.centre, design)
+    stated = stated_scale(start, replace(problem, penalty=Penalty()))
+    return NoiseWatch(local, stated, start.centre, design)

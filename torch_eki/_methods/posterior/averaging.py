@@ -20,6 +20,7 @@ from torch_eki._methods.posterior.sample import Design, Sample
 from torch_eki._methods.posterior.stopping import Scatter
 from torch_eki._methods.posterior.update import WIDENING
 from torch_eki._methods.protocol import Report, State, Task
+from torch_eki._problem.bounds import Bounds
 from torch_eki._problem.problem import Problem
 
 # A parameter whose members have grown by this factor, and still show nothing, has no effect.
@@ -137,8 +138,9 @@ class Averaging(State, kind="posterior/averaging"):
         doubt = float((root @ spurious * root).sum()) / len(root)
         scatter = self.scatter.after(_rms(move, data + prior), length, doubt)
         factor = axes.moves(root)
-        undetermined = factor.norm(dim=0) > _WIDEST / 2 * axes.unit
-        factor = (factor * (1 + scatter.variance) ** 0.5).masked_fill(undetermined, math.inf)
+        if not problem.penalty.active:
+            factor[:, factor.norm(dim=0) > _WIDEST / 2 * axes.unit] = math.inf
+        factor *= (1 + scatter.variance) ** 0.5
         value = float(found.runs.loss(fit.at(axes.of(mean)))) + problem.penalty.value(mean)
         return replace(self, gaussian=gaussian, factor=factor, scatter=scatter, value=value)
 
@@ -154,17 +156,16 @@ class Averaging(State, kind="posterior/averaging"):
         slopes = problem.penalty.slopes(self.axes.moves(torch.eye(len(low)).to(low)))
         gradient = slopes @ problem.penalty.residuals(self.gaussian.mean[None])[0]
         # No distribution in a box has a deviation of more than half its width.
-        widest = ((high - low) / 2).clamp(max=_WIDEST)
-        curvature = slopes @ slopes.T
+        widest, curvature = (high - low) / 2, slopes @ slopes.T
+        if not problem.penalty.active:
+            widest = widest.clamp(max=_WIDEST)
         return gradient, curvature + (widest**-2 - curvature.diagonal()).clamp(min=0).diag()
 
     def _room(self, problem: Problem) -> Tensor:
         """``(2, d)``: the least and the largest move inside the bounds."""
         mean, bounds = self.gaussian.mean, problem.bounds
-        box = (
-            (mean - math.inf, mean + math.inf) if bounds is None else (bounds.low, bounds.high)
-        )
-        return self.axes.of_moves(torch.stack(box) - mean)
+        bounds = bounds or Bounds(mean - math.inf, mean + math.inf)
+        return self.axes.of_moves(torch.stack([bounds.low, bounds.high]) - mean)
 
     def _members_precision(self) -> Tensor:
         factor = self.axes.of_moves(self.gaussian.factor)

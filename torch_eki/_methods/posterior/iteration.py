@@ -6,13 +6,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_eki._math.gram import orthonormal_range
 from torch_eki._math.random import normal, standardised
 from torch_eki._methods.posterior.gaussian import Gaussian
 from torch_eki._methods.posterior.roughness import measured_roughness
 from torch_eki._methods.posterior.sample import Design
 from torch_eki._methods.posterior.stopping import Progress, observed_change, predicted_change
-from torch_eki._methods.posterior.update import WIDENING, nonlinearity, update
+from torch_eki._methods.posterior.update import WIDENING, update
 from torch_eki._methods.posterior.wide_start import noisy_start
 from torch_eki._methods.protocol import Report, State, Task, Verdict
 from torch_eki._methods.span import Span
@@ -75,20 +74,19 @@ class Posterior(Span, kind="posterior", version=2):
         wide, step = found.span, update(found)
         moves = self._on_pattern(step.anomalies) - wide.anomalies + task.lr * step.shift
         after = wide.settled(moves, task)
-        basis = orthonormal_range(wide.anomalies)
-        change = predicted_change(step.spectrum, basis)
+        change = predicted_change(step.spectrum, step.basis)
         if task.problem.bounds is not None and after.frame is not self.frame:
             move = after.centre - self.centre
             seen = observed_change(move, self.uncertainty(), after.uncertainty())
             change = min(change, seen / min(task.lr, 1))
         after = replace(after, progress=self.progress.after(change, task.lr))
         loss = found.misfit + wide.penalty(task.problem)
-        share = nonlinearity(step.spectrum, basis)
-        unexplained = share * float(step.spectrum.values.sum()) ** 0.5
-        suspect = after.progress.stuck(change) and unexplained > _FAINT
+        suspect = after.progress.stuck(change) and step.unexplained > _FAINT
         if suspect and (noisy := after._if_noisy(task)) is not None:
             return noisy, Report(loss)
-        return after, Report(loss, verdict=after._verdict(change, share, task.problem))
+        return after, Report(
+            loss, verdict=after._verdict(change, step.nonlinearity, task.problem)
+        )
 
     def uncertainty(self) -> Tensor | None:
         if self.pattern is None:

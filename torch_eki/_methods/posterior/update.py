@@ -5,12 +5,14 @@ The members are √2 times as wide as the Gaussian that they stand for, and the 
 the new precision is the mean of the old one and the posterior's.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from torch_eki._math import kalman
+from torch_eki._math.gram import orthonormal_range
 from torch_eki._math.spectrum import Spectrum
 from torch_eki._methods.survey import Survey
 
@@ -26,11 +28,25 @@ class Update:
         shift: ``(r,)``, the move of the mean.
         anomalies: ``(J, r)``, the new members less their mean.
         spectrum: of Φ over the members that were run.
+        basis: orthonormal, for the columns of those members' anomalies.
     """
 
     shift: Tensor
     anomalies: Tensor
     spectrum: Spectrum
+    basis: Tensor
+
+    @property
+    def unexplained(self) -> float:
+        """The norm of a member's residuals that no linear fit explains, as an RMS."""
+        vectors = self.spectrum.vectors
+        outside = vectors - self.basis @ (self.basis.T @ vectors)
+        return math.sqrt(outside.square().sum(0) @ self.spectrum.values)
+
+    @property
+    def nonlinearity(self) -> float:
+        """``unexplained`` as a share of the residuals' whole variation."""
+        return self.unexplained / (math.sqrt(self.spectrum.values.sum()) or 1.0)
 
 
 def update(found: Survey[Any]) -> Update:
@@ -39,15 +55,5 @@ def update(found: Survey[Any]) -> Update:
     # At an inflation of ½, the flow over a time h is the Kalman update with weight h.
     change = found.span.displaced(spectrum, kalman.exponential(spectrum, 0.5, _WEIGHT))
     shift = change.mean(0)
-    return Update(shift, found.span.anomalies + change - shift, spectrum)
-
-
-def nonlinearity(spectrum: Spectrum, basis: Tensor) -> float:
-    """The share of the residuals' variation that no linear fit to the members explains.
-
-    ``basis`` is an orthonormal basis for the columns of the members' anomalies.
-    """
-    if not spectrum.largest:
-        return 0.0
-    outside = spectrum.vectors - basis @ (basis.T @ spectrum.vectors)
-    return float(outside.square().sum(0) @ spectrum.values / spectrum.values.sum()) ** 0.5
+    anomalies = found.span.anomalies
+    return Update(shift, anomalies + change - shift, spectrum, orthonormal_range(anomalies))

@@ -10,12 +10,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_eki._math.gram import orthonormal_range
 from torch_eki._methods.posterior.averaging import Averaging
 from torch_eki._methods.posterior.gaussian import Gaussian, inside, stride
 from torch_eki._methods.posterior.roughness import NOISY
 from torch_eki._methods.posterior.sample import CENTRAL, Design, Sample
-from torch_eki._methods.posterior.update import WIDENING, nonlinearity, update
+from torch_eki._methods.posterior.update import WIDENING, update
 from torch_eki._methods.protocol import Report, State, Task
 from torch_eki._parts.noise import blended
 from torch_eki._parts.scales import stated_scale
@@ -68,9 +67,7 @@ class WideStart(State, kind="posterior/wide-start", version=2):
         design = self.design.spanning(len(self.best)) if self.noisy else self.design
         found = design.sample(self.gaussian, task)
         losses, before = found.losses(task.problem), self.loss()
-        state = replace(
-            self, noise=blended(self.noise, found.noise, found.runs.values.shape[1])
-        )
+        state = self
         if self.value is None or losses.min() < self.value:
             best = found.points[losses.argmin()].clone()
             state = replace(state, best=best, value=float(losses.min()))
@@ -108,26 +105,32 @@ class WideStart(State, kind="posterior/wide-start", version=2):
     def _updated(self, found: Sample, task: Task) -> State:
         if len(found.points) <= CENTRAL + 1:
             return self._finished(task.problem)
-        members = found.survey(task, found.temperature(found.noise))
+        temperature, outputs = found.temperature(found.noise), found.runs.values.shape[1]
+        members = found.survey(task, temperature)
         span, step = members.span, update(members)
         rows = step.anomalies @ span.frame[:-1] * WIDENING / len(step.anomalies) ** 0.5
         move = step.shift @ span.frame[:-1]
         mean = inside(span.centre + stride(move, task), span.centre, task.problem)
         gaussian = Gaussian(mean, torch.linalg.qr(rows, mode="r").R * (self.first.std > 0))
-        state = replace(self, gaussian=gaussian, iterations=self.iterations + 1)
-        moved = float((move / gaussian.std).nan_to_num(0.0, 0.0, 0.0).square().mean()) ** 0.5
-        if self.noisy:
-            shrunk = float((gaussian.std / self.gaussian.std).nan_to_num(1.0).min())
-            settled = shrunk > _CONTRACTING and moved < 1
-        elif nonlinearity(step.spectrum, orthonormal_range(span.anomalies)) < _LINEAR:
-            return self._finished(task.problem)
-        else:
-            settled = moved <= _SETTLED
-        if not settled and state.iterations < _ITERATIONS:
+        # Chaos over a short time is smooth between close neighbours. So noise that wider
+        # members have shown still counts, as far as no linear fit explains these.
+        lasting = min(self.noise, step.unexplained * (temperature / outputs) ** 0.5)
+        noise = blended(self.noise, max(found.noise, lasting), outputs)
+        state = replace(self, gaussian=gaussian, noise=noise, iterations=self.iterations + 1)
+        if not state.noisy and step.nonlinearity < _LINEAR:
+            return state._finished(task.problem)
+        if state.iterations < _ITERATIONS and not state._settled(move, self.gaussian):
             return state
-        if self.noisy or self._plausible(found) or self.passes + 1 == _PASSES:
+        if state.noisy or self._plausible(found) or self.passes + 1 == _PASSES:
             return state._finished(task.problem)
         return replace(self, gaussian=self.first, iterations=0, passes=self.passes + 1)
+
+    def _settled(self, move: Tensor, before: Gaussian) -> bool:
+        std = self.gaussian.std
+        moved = float((move / std).nan_to_num(0.0, 0.0, 0.0).square().mean()) ** 0.5
+        if not self.noisy:
+            return moved <= _SETTLED
+        return moved < 1 and bool((std >= _CONTRACTING * before.std).all())
 
     def _finished(self, problem: Problem) -> State:
         if self.noisy:
