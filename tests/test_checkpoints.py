@@ -30,6 +30,11 @@ def assert_same(result, expected):
     np.testing.assert_array_equal(result.ensemble, expected.ensemble)
     assert result.history == expected.history
     assert (result.evaluations, result.message) == (expected.evaluations, expected.message)
+    assert untimed(result.runs) == untimed(expected.runs)
+
+
+def untimed(runs):
+    return [(run["x"].tolist(), run["loss"], run["round"], run["error"]) for run in runs]
 
 
 @every_method
@@ -42,23 +47,27 @@ def test_ctrl_c_loses_no_run(method, path):
         finished.append(u)
         return curved(u)
 
-    for limit in (2, 9, 14):  # noqa: B007
+    for limit in (2, 9, 14):
         with pytest.raises(KeyboardInterrupt) as caught:
             fit(method, interrupted, checkpoint=path, **SHORT[method])
         assert np.isfinite(caught.value.result.x).all()
+        assert caught.value.result.evaluations == len(caught.value.result.runs) == limit
     limit = np.inf
     result = fit(method, interrupted, checkpoint=path, **SHORT[method])
     assert_same(result, fit(method, curved, **SHORT[method]))
-    assert len(finished) == result.evaluations
+    np.testing.assert_array_equal([run["x"] for run in result.runs], finished)
 
 
 @every_method
 @pytest.mark.parametrize("batched", [False, True])
 def test_a_larger_budget_goes_on_and_a_finished_fit_runs_nothing(method, batched, path):
     options = SHORT[method] | {"batched": batched}
-    assert not fit(method, curved, checkpoint=path, max_evaluations=14, **options).converged
+    model = Recorded(curved)
+    assert not fit(method, model, checkpoint=path, max_evaluations=14, **options).converged
     expected = fit(method, curved, **options)
-    assert_same(fit(method, curved, checkpoint=path, **options), expected)
+    assert_same(fit(method, model, checkpoint=path, **options), expected)
+    # All but the run that measured the loss where the budget ended.
+    assert sum(points.size // 2 for points in model.points) <= expected.evaluations + 1
     model = Recorded(curved)
     assert_same(fit(method, model, checkpoint=path, **options), expected)
     assert not model.points

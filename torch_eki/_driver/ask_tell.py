@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_eki._driver.engine import Engine
-from torch_eki._evaluation.black_box import BlackBox, marks_failure, require_rows
+from torch_eki._driver.snapshot import Snapshot
+from torch_eki._evaluation.black_box import BlackBox, require_rows
 from torch_eki._evaluation.errors import PointsNeeded
 from torch_eki._evaluation.journal import Batch, Journal
+from torch_eki._evaluation.member import Failure
 from torch_eki._problem.arrays import as_tensor
 from torch_eki._problem.data import Data
 from torch_eki._problem.packing import Groups
@@ -41,19 +43,13 @@ def tell(engine: Engine, outputs: Any) -> tuple[Engine, float | None]:
             "tell needs an open ask, but no points are waiting for results. Call ask first, "
             "and if the process ends in between, save state_dict() after ask."
         )
-    values = (
-        _stacked(outputs, data)
-        if isinstance(outputs, list | tuple)
-        else as_tensor(outputs, "outputs")
-    )
-    require_rows(values, len(snapshot.asked.done), data, "tell")
-    done = torch.ones(len(values), dtype=torch.bool)
-    batch = replace(
-        snapshot.asked,
-        outputs=values.clone(),
-        done=done,
-        precision=torch.finfo(values.dtype).eps,
-    )
+    batch = replace(snapshot.asked, done=snapshot.asked.done.copy())
+    if isinstance(outputs, list | tuple):
+        _store_rows(batch, outputs, data, snapshot)
+    else:
+        values = as_tensor(outputs, "outputs")
+        require_rows(values, len(batch.done), data, "tell")
+        batch.store_all(values.clone(), math.nan)
     engine = engine.having(told=(*snapshot.told, batch), asked=None)
     try:
         engine, loss = _repeat(engine)
@@ -62,16 +58,20 @@ def tell(engine: Engine, outputs: Any) -> tuple[Engine, float | None]:
     return engine, loss if engine.snapshot.stride is None else None
 
 
-def _stacked(outputs: Sequence[Any], data: Data) -> Tensor:
-    rows = [as_tensor(math.nan if row is None else row, "outputs") for row in outputs]
-    good = [row for row in rows if not marks_failure(row)]
-    like = good[0] if good else data.values
-    stacked = like.new_full((len(rows), *data.shape), math.nan)
-    for place, row in zip(stacked, rows, strict=True):
-        if not marks_failure(row):
-            data.require_shape(row.shape)
-            place.copy_(row.reshape(data.shape))
-    return stacked
+def _store_rows(batch: Batch, outputs: Sequence[Any], data: Data, snapshot: Snapshot) -> None:
+    """One by one, because a run may have failed, or have stopped short."""
+    if len(outputs) != len(batch.done):
+        require_rows(torch.empty(len(outputs)), len(batch.done), data, "tell")
+    shapes = (told.outputs.shape[1:] for told in snapshot.told if told.outputs is not None)
+    model, tally = (
+        BlackBox(data),
+        replace(snapshot.tally, shape=next(shapes, snapshot.tally.shape)),
+    )
+    for row, output in enumerate(outputs):
+        result = (
+            Failure("it was told as None.") if output is None else as_tensor(output, "outputs")
+        )
+        model.store(batch, row, result, math.nan, tally)
 
 
 def _repeat(engine: Engine) -> tuple[Engine, float]:

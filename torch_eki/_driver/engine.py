@@ -14,6 +14,8 @@ from torch_eki._driver.options import Options
 from torch_eki._driver.repacking import repacked
 from torch_eki._driver.setup import Setup
 from torch_eki._driver.snapshot import Snapshot, Stride
+from torch_eki._evaluation.black_box import BlackBox
+from torch_eki._evaluation.retries import RetryingRunner
 from torch_eki._evaluation.runner import Model, Runner
 from torch_eki._math.random import seeded
 from torch_eki._methods.protocol import Report, Task
@@ -74,9 +76,17 @@ class Engine:
         """With these fields of the snapshot changed."""
         return Engine(self.setup, replace(self.snapshot, **changes))
 
-    def runner(self, model: Model, budget: float = math.inf) -> Runner:
-        """A runner whose accounts go on from this state's."""
-        return Runner(model, self.setup.coordinates, self.snapshot.tally, budget)
+    def runner(
+        self, model: Model, budget: float = math.inf, problem: Problem | None = None
+    ) -> Runner:
+        """One whose accounts go on from this state's, by default for the step under way."""
+        if problem is None:
+            assert self.snapshot.stride is not None
+            problem = self.setup.problem(self.snapshot.stride.decays)
+        accounts = (self.setup.coordinates, problem, self.snapshot.tally, budget)
+        if isinstance(model, BlackBox):
+            return RetryingRunner(model, *accounts)
+        return Runner(model, *accounts)
 
     def estimate(self) -> Tensor:
         """``(n,)``, new, in natural coordinates."""
@@ -125,7 +135,7 @@ class Engine:
         """One advance within the step that has begun, and Φ at the step's start."""
         snapshot, stride = self.snapshot, self.snapshot.stride
         assert stride is not None
-        problem, generator = self.setup.problem(stride.decays), self._generator()
+        problem, generator = runner.problem, self._generator()
         state, report, rounds = snapshot.state, None, runner.tally.rounds
         if stride.remaining > 0:
             lr, rates = stride.remaining, self._rates(stride)

@@ -33,17 +33,25 @@ def converted(content: Record, problem: Problem, device: torch.device) -> Record
     snapshot["state"] = {**_unnamed(old), "kind": kind, "version": 1}
     # The points of an ask were not saved. Only a flow is sure to ask for them again.
     stale = kind in ("", "posterior")
-    snapshot["told"] = [batch | {"stale": stale} for batch in snapshot["told"]]
-    asked = snapshot.pop("asked")
-    if asked:
-        done = torch.zeros(asked, dtype=torch.bool)
-        snapshot["asked"] = {"outputs": torch.empty(0), "done": done, "stale": stale}
-    result = {"snapshot": snapshot, "summary": _summary(old, problem)}
+    snapshot["told"] = [_batch(batch) | {"stale": stale} for batch in snapshot["told"]]
+    if asked := snapshot.pop("asked"):
+        waiting = {"outputs": torch.empty(0), "done": torch.zeros(asked, dtype=torch.bool)}
+        snapshot["asked"] = _batch(waiting) | {"stale": stale}
+    result: Record = {"snapshot": snapshot, "summary": _summary(old, problem), "runs": []}
     if "history" in content:
         columns = content["history"].reshape(-1, len(_COLUMNS)).T
         result["history"] = dict(zip(_COLUMNS, columns, strict=True))
-        result |= {name: _unnamed(content[name]) for name in ("journal", "closing")}
+        result |= {name: list(map(_batch, content[name])) for name in ("journal", "closing")}
     return result
+
+
+def _batch(old: Record) -> Record:
+    seconds = torch.full(old["done"].shape, math.nan, dtype=torch.float64)
+    return _unnamed(old) | {
+        "outputs": old["outputs"] if len(old["outputs"]) else None,
+        "done": {"numpy": old["done"]},
+        "seconds": {"numpy": seconds},
+    }
 
 
 def _unnamed(value: Any) -> Any:

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch_eki._driver import history
-from torch_eki._driver.checkpoint import Checkpoint
-from torch_eki._driver.encoding import decode_record, encode
+from torch_eki._driver.checkpoint import Checkpoint, Fit
 from torch_eki._driver.engine import Engine
 from torch_eki._driver.reporting import make_result, uncertainty_of
-from torch_eki._driver.saving import decode_engine, encode_engine
 from torch_eki._driver.snapshot import announce
 from torch_eki._driver.stopping import Stopping
 from torch_eki._evaluation.errors import BudgetExhausted, EvaluationError
-from torch_eki._evaluation.journal import Batch, Journal
+from torch_eki._evaluation.journal import Ended
 from torch_eki._evaluation.runner import Runner
 from torch_eki._methods.protocol import Verdict
 from torch_eki._results.result import Result
@@ -43,42 +43,36 @@ class Loop:
         checkpoint: Checkpoint | None,
         watch: Callable[[history.Progress], Any],
     ) -> None:
-        self._engine = engine
+        self._fit = Fit(engine)
         self._lr, self._decay = lr, decay
         self._problem = engine.setup.problem((decay,))
         self._stopping = stopping
         self._checkpoint = checkpoint
         self._watch = watch
-        self._rows: list[history.Row] = []
-        # The runs of the advance under way, and those that found the last Φ.
-        self._journal = Journal(changed=self._save_if_due)
-        self._closing = Journal()
-        self._resume()
         self._runner = self._new_runner()
 
     def run(self) -> Result:
-        """The result. An interruption carries the progress so far as ``error.result``."""
-        try:
+        """The result. Any exception that ends the fit carries it so far, as ``result``."""
+        with ExitStack() as stack:
+            if self._checkpoint is not None:
+                self._fit = stack.enter_context(self._checkpoint.opened(self._fit))
+                self._stopping.require_ahead(self._fit.engine.snapshot)
+                self._runner = self._new_runner()
             try:
-                while True:
-                    self._iterate()
-            except _Stop as stop:
-                return self._close(stop)
-        except BaseException as error:
-            if isinstance(error, EvaluationError):
-                # Or a resumed run would fail again from the record, with the model mended.
-                self._journal.reopen_failures()
-                self._closing.reopen_failures()
-            self._save()
-            if isinstance(error, KeyboardInterrupt | EvaluationError):
-                error.result = self._interrupted(error)  # type: ignore[union-attr]
-            raise
+                try:
+                    while True:
+                        self._iterate()
+                except _Stop as stop:
+                    return self._close(stop)
+            except BaseException as error:
+                self._interrupt(error)
+                raise
 
     def _iterate(self) -> None:
-        before, stopping = self._engine, self._stopping
+        before, rows, stopping = self._fit.engine, self._fit.rows, self._stopping
         if verdict := stopping.verdict(before.snapshot):
             raise _Stop(before, verdict)
-        if self._rows and (verdict := stopping.fitted(self._rows[-1]["loss"])):
+        if rows and (verdict := stopping.fitted(rows[-1]["loss"])):
             raise _Stop(before, verdict)
         timed = before.setup.options.entry.timed
         stride = stopping.stride(before.snapshot, self._lr, self._decay, timed)
@@ -93,7 +87,6 @@ class Loop:
         if verdict := stopping.fitted(after.snapshot.loss):
             raise _Stop(before, verdict, after.snapshot.loss)
         seen = self._commit(before, after)
-        self._save()
         announce(before.snapshot, after.snapshot)
         for progress in seen:
             if self._watch(progress):
@@ -101,7 +94,8 @@ class Loop:
                 raise _Stop(progress._engine, verdict, progress.loss)
 
     def _commit(self, before: Engine, after: Engine) -> list[history.Progress]:
-        rows, seen = list(self._rows), []
+        # If Ctrl-C comes between the rows and the engine, the repeated advance adds no row.
+        rows, journal, seen = self._fit.rows, self._fit.journals["journal"], []
         for engine, loss in (
             (before, after.snapshot.loss),
             (after, after.snapshot.state.loss()),
@@ -109,44 +103,45 @@ class Loop:
             if loss is not None and engine.snapshot.advances == len(rows):
                 rows.append(history.row_of(engine, loss))
                 seen.append(self._progress(rows[-1], engine))
-        journal = Journal(changed=self._save_if_due)
-        # In one statement, so that Ctrl-C cannot come between them.
-        self._engine, self._rows, self._journal = after, rows, journal
-        self._closing = Journal()
+        fit = Fit(after, rows)
+        fit.journals["journal"].batches = journal.batches[journal.position :]
+        self._fit = fit
+        if self._checkpoint is not None:
+            self._checkpoint.add_step(fit)
         return seen
 
     def _close(self, stop: _Stop) -> Result:
-        engine, verdict = stop.engine, stop.verdict
-        runner = Runner(
-            engine.setup.black_box(self._closing if self._checkpoint else None),
-            engine.setup.coordinates,
-            self._runner.tally,
-            self._stopping.budget,
-        )
+        engine, verdict, known = stop.engine, stop.verdict, self._fit.rows
+        tally = self._runner.tally
+        self._runner = runner = self._new_runner("closing")
+        runner.tally, runner.budget = tally, self._stopping.budget
         loss = self._final_loss(stop, runner)
         if loss is None:
             loss = self._last_loss()
             note = " The model could not be run at x, so loss is the last one measured."
             verdict = replace(verdict, message=verdict.message + note)
-        self._save()
+        if self._checkpoint is not None:
+            self._checkpoint.finish(self._fit)
         spent = engine.having(tally=runner.tally)
-        rows = [*self._rows[: engine.snapshot.advances], history.row_of(spent, loss)]
-        if len(rows) > len(self._rows):
+        rows = [*known[: engine.snapshot.advances], history.row_of(spent, loss)]
+        if len(rows) > len(known):
             self._watch(self._progress(rows[-1], engine))
-        announce(self._engine.snapshot, spent.snapshot)
+        announce(self._fit.engine.snapshot, spent.snapshot)
         return make_result(engine, self._problem, verdict, loss, runner.tally, rows)
 
     def _final_loss(self, stop: _Stop, runner: Runner) -> float | None:
         setup, state = stop.engine.setup, stop.engine.snapshot.state
-        point, penalty = state.estimate(), state.penalty(self._problem)
         known = state.loss() if stop.loss is None else stop.loss
         uncertainty = uncertainty_of(stop.engine) if setup.coordinates.transformed else None
         if uncertainty is not None and uncertainty.bayesian:
             # x is the mean in natural coordinates, which is not the state's estimate.
-            point = setup.centre(setup.coordinates.clipped(uncertainty.mean().to(point)))
+            mean = uncertainty.mean().to(state.estimate())
+            point = setup.centre(setup.coordinates.clipped(mean))
             penalty = self._problem.penalty.value(point)
         elif known is not None:
             return known
+        else:
+            point, penalty = state.estimate(), state.penalty(self._problem)
         try:
             need = 1 if runner.tally.usual is None else 0
             loss = runner(point[None].clone(), need).misfit(0) + penalty
@@ -155,49 +150,40 @@ class Loop:
         return loss if math.isfinite(loss) else None
 
     def _last_loss(self) -> float:
-        return self._rows[-1]["loss"] if self._rows else math.inf
+        return self._fit.rows[-1]["loss"] if self._fit.rows else math.inf
 
-    def _interrupted(self, error: BaseException) -> Result:
+    def _interrupt(self, error: BaseException) -> None:
+        fit = self._fit
         verdict = Verdict(False, f"Stopped by {type(error).__name__}.", "running")
-        loss, tally = self._last_loss(), self._runner.tally
-        return make_result(self._engine, self._problem, verdict, loss, tally, self._rows)
+        with suppress(Exception):  # The error itself matters more.
+            error.result = make_result(  # type: ignore[attr-defined]
+                fit.engine,
+                self._problem,
+                verdict,
+                self._last_loss(),
+                self._runner.tally,
+                fit.rows,
+            )
+        if self._checkpoint is None:
+            return
+        # Or a resumed fit would fail again from the record, with the model mended.
+        broken = isinstance(error, EvaluationError | ValueError)
+        for journal in fit.journals.values() if broken else ():
+            journal.reopen_failures()
+        self._checkpoint.finish(fit, changed=broken)
 
-    def _new_runner(self) -> Runner:
-        self._journal.position = 0
-        model = self._engine.setup.black_box(self._journal if self._checkpoint else None)
+    def _new_runner(self, name: str = "journal") -> Runner:
+        engine, journal = self._fit.engine, None
+        if self._checkpoint is not None:
+            journal = self._fit.journals[name]
+            journal.position, journal.changed = 0, partial(self._changed, name)
         # One evaluation is kept back to find Φ at the end.
-        return self._engine.runner(model, self._stopping.budget - 1)
+        budget = self._stopping.budget - 1
+        return engine.runner(engine.setup.black_box(journal), budget, self._problem)
+
+    def _changed(self, name: str, index: int, run: Ended | None) -> None:
+        assert self._checkpoint is not None
+        self._checkpoint.add_change(self._fit, name, index, run)
 
     def _progress(self, row: history.Row, engine: Engine) -> history.Progress:
         return history.Progress(**row, _engine=engine, _problem=self._problem)
-
-    def _resume(self) -> None:
-        if self._checkpoint is None:
-            return
-        content = self._checkpoint.load(self._engine.setup)
-        if content is None:
-            self._save()  # A path that cannot be written shows before any run is paid for.
-            return
-        self._engine = decode_engine(content, self._engine.setup)
-        if (time := self._engine.snapshot.time) > self._stopping.end:
-            raise ValueError(
-                f"The checkpoint is at time {time:g} already, past t_end = "
-                f"{self._stopping.end:g}. Raise t_end, or choose another path."
-            )
-        self._rows = history.from_table(content["history"])
-        device = self._engine.setup.packing.device
-        for journal, name in ((self._journal, "journal"), (self._closing, "closing")):
-            journal.batches = [decode_record(Batch, batch, device) for batch in content[name]]
-
-    def _save_if_due(self) -> None:
-        if self._checkpoint is not None and self._checkpoint.due:
-            self._save()
-
-    def _save(self) -> None:
-        if self._checkpoint is not None:
-            rounds = {"journal": self._journal.batches, "closing": self._closing.batches}
-            self._checkpoint.save(
-                encode_engine(self._engine, 2**22)
-                | encode(rounds)
-                | {"history": history.to_table(self._rows)}
-            )

@@ -2,13 +2,18 @@
 
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torch_eki._driver.engine import Engine
 from torch_eki._driver.snapshot import UNRESPONSIVE
+from torch_eki._evaluation.run_log import Entries
 from torch_eki._evaluation.runner import Tally
 from torch_eki._methods.multistart.search import minima_of
 from torch_eki._methods.protocol import Verdict
+from torch_eki._problem.form import Form
+from torch_eki._problem.modes import ReducedPrior
 from torch_eki._problem.problem import Problem
 from torch_eki._results.cautions import cautions, marks
 from torch_eki._results.result import Minimum, Result
@@ -16,25 +21,23 @@ from torch_eki._results.uncertainty import Uncertainty
 
 
 def for_user(engine: Engine, values: Tensor | None) -> Any:
-    """A NumPy array, or a tensor in the parameters' dtype."""
-    if values is None:
-        return None
-    if engine.setup.options.numpy:
-        return values.numpy()
-    return values.to(engine.setup.packing.common)
+    """``(..., n)`` values as an array, a tensor in the parameters' dtype, or a dict."""
+    setup = engine.setup
+    return None if values is None else setup.options.form.for_user(values, setup.packing.common)
 
 
 def theta_for_user(engine: Engine) -> Any:
-    """A copy of θ, or None."""
-    theta = engine.snapshot.state.precisions()
-    return for_user(engine, None if theta is None else theta.clone())
+    """A copy of θ, or None. It belongs to eigenvectors, and so has no names."""
+    setup, theta = engine.setup, engine.snapshot.state.precisions()
+    unnamed = Form(setup.options.form.numpy)
+    return None if theta is None else unnamed.for_user(theta.clone(), setup.packing.common)
 
 
 def uncertainty_of(engine: Engine) -> Uncertainty | None:
     """That of the state, if it has one."""
     setup, state = engine.setup, engine.snapshot.state
-    factor = state.uncertainty()
-    if factor is None:
+    factor: Tensor | ReducedPrior | None = state.uncertainty()
+    if factor is None and (factor := state.reduced_prior()) is None:
         return None
     bayesian = setup.options.entry.bayesian
     return Uncertainty(state.estimate().double(), factor, setup.coordinates, bayesian)
@@ -48,6 +51,39 @@ def _minima(engine: Engine, problem: Problem) -> list[Minimum]:
     ]
 
 
+def _runs(engine: Engine, tally: Tally) -> list[dict[str, Any]]:
+    runs, sign = [], engine.setup.options.sign
+    for entries in tally.log.merged():
+        errors = dict(entries.errors)
+        columns = (sign * entries.losses, entries.rounds, entries.seconds)
+        rows = zip(
+            _points(engine, entries), *(column.tolist() for column in columns), strict=True
+        )
+        runs += [
+            {
+                "x": x,
+                "loss": loss,
+                "round": number,
+                "seconds": seconds,
+                "error": errors.get(row),
+            }
+            for row, (x, loss, number, seconds) in enumerate(rows)
+        ]
+    return runs
+
+
+def _points(engine: Engine, entries: Entries) -> list[Any]:
+    if entries.points is None:
+        return [None] * len(entries.losses)
+    points = for_user(engine, torch.from_numpy(entries.points).to(engine.setup.packing.device))
+    if not isinstance(points, dict):
+        return list(points)
+    columns = [
+        c.tolist() if isinstance(c, np.ndarray) and c.ndim == 1 else c for c in points.values()
+    ]
+    return [dict(zip(points, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
 def make_result(
     engine: Engine,
     problem: Problem,
@@ -57,10 +93,11 @@ def make_result(
     history: list[dict[str, float]],
 ) -> Result:
     """Gather a result, without running the model."""
+    state = engine.snapshot.state
     if tally.responsive is False:
         verdict = Verdict(False, UNRESPONSIVE, verdict.limit)
     elif verdict.converged:
-        doubts = cautions(loss, engine.snapshot.state, engine.setup.data, problem)
+        doubts = cautions(loss, state, engine.setup.data, problem)
         verdict = Verdict(True, "\n".join([verdict.message, *doubts]))
     uncertainty = uncertainty_of(engine)
     x = engine.estimate()
@@ -81,7 +118,10 @@ def make_result(
         theta=theta_for_user(engine),
         _uncertainty=uncertainty,
         status=verdict.status,
+        runs=_runs(engine, tally),
+        _state=state if state.kind == "profile" else None,
         minima=_minima(engine, problem),
-        _marks=marks(engine.snapshot.state.estimate(), uncertainty, problem),
-        method=engine.snapshot.state.method(),
+        _labels=engine.setup.coordinates.form.labels(),
+        _marks=marks(state.estimate(), uncertainty, problem),
+        method=state.method(),
     )

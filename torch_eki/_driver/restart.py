@@ -9,6 +9,7 @@ from torch_eki._math.random import normal
 from torch_eki._methods import METHODS
 from torch_eki._methods.protocol import Report, State, Task
 from torch_eki._methods.span import Span
+from torch_eki._problem.modes import ReducedPrior
 from torch_eki._problem.problem import Problem, Start
 
 
@@ -17,8 +18,9 @@ class Summary:
     """What any state shows of itself. It is saved beside the state, in working coordinates.
 
     Attributes:
-        estimate, method, spread, loss, scales, precisions: as in ``State``.
-        members, uncertainty: the same, or None where they were too large to save.
+        estimate, method, spread, loss, scales: as in ``State``.
+        members, precisions: the same, or None if they were not saved.
+        uncertainty, reduced_prior, outputs: the same.
         sampled: whether the members are the points that are run, as in a flow.
     """
 
@@ -27,27 +29,35 @@ class Summary:
     spread: float
     loss: float | None = None
     scales: Tensor | None = None
-    precisions: Tensor | None = None
     members: Tensor | None = None
+    precisions: Tensor | None = None
     uncertainty: Tensor | None = None
+    reduced_prior: ReducedPrior | None = None
+    outputs: Tensor | None = None
     sampled: bool = False
 
     @classmethod
-    def of(cls, state: State, problem: Problem | None) -> "Summary":
-        """Without ``problem``, it leaves out the members and the uncertainty."""
+    def of(cls, state: State) -> "Summary":
+        """The parts that cost next to nothing."""
         if isinstance(state, Restart):
             return state.summary
-        brief = cls(
+        return cls(
             state.estimate(), state.method(), state.spread(), state.loss(), state.scales()
         )
-        if problem is None:
-            return brief
+
+    def with_members(self, state: State, problem: Problem) -> "Summary":
+        """And the ensemble."""
+        sampled = self.sampled or isinstance(state, Span)
+        members, precisions = state.members(problem), state.precisions()
+        return replace(self, members=members, precisions=precisions, sampled=sampled)
+
+    def with_uncertainty(self, state: State) -> "Summary":
+        """And what a result's errors and cautions are made from."""
         return replace(
-            brief,
-            precisions=state.precisions(),
-            members=state.members(problem),
+            self,
             uncertainty=state.uncertainty(),
-            sampled=isinstance(state, Span),
+            reduced_prior=state.reduced_prior(),
+            outputs=state.outputs(),
         )
 
 
@@ -85,7 +95,9 @@ class Restart(State, kind="restart"):
         members = self.summary.members
         if members is not None:
             members = _inside(members + (centre - self.estimate()), problem)
-        summary = replace(self.summary, estimate=centre, members=members, loss=None)
+        summary = replace(
+            self.summary, estimate=centre, members=members, loss=None, outputs=None
+        )
         return replace(self, summary=summary)
 
     def members(self, problem: Problem) -> Tensor:
@@ -112,6 +124,12 @@ class Restart(State, kind="restart"):
 
     def uncertainty(self) -> Tensor | None:
         return self.summary.uncertainty
+
+    def reduced_prior(self) -> ReducedPrior | None:
+        return self.summary.reduced_prior
+
+    def outputs(self) -> Tensor | None:
+        return self.summary.outputs
 
     def precisions(self) -> Tensor | None:
         return self.summary.precisions

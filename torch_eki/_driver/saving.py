@@ -4,7 +4,7 @@
 """
 
 import zlib
-from dataclasses import fields
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -17,6 +17,8 @@ from torch_eki._driver.restart import Restart, Summary
 from torch_eki._driver.setup import Setup
 from torch_eki._driver.snapshot import Snapshot
 from torch_eki._evaluation.journal import checksum
+from torch_eki._evaluation.run_log import Entries, RunLog
+from torch_eki._evaluation.runner import Tally
 
 FORMAT = 2
 
@@ -56,13 +58,20 @@ def unseal(saved: dict[str, Any], setup: Setup) -> Content:
     return saved["content"]
 
 
-def encode_engine(engine: Engine, largest_ensemble: int) -> Content:
-    """The snapshot and its summary, which holds the members if J·n is within the limit."""
-    snapshot = engine.snapshot
-    small = snapshot.size * len(snapshot.written) <= largest_ensemble
-    summary = Summary.of(snapshot.state, engine.setup.problem(()) if small else None)
-    parts = {field.name: getattr(snapshot, field.name) for field in fields(snapshot)}
-    return encode({"snapshot": parts, "summary": summary})
+def encode_engine(engine: Engine, largest_ensemble: int, logged: int = 0) -> Content:
+    """The snapshot, its summary, and the log of runs without its first ``logged`` items.
+
+    The summary holds the members if they are no more than ``largest_ensemble`` numbers.
+    """
+    snapshot, log = engine.snapshot, engine.snapshot.tally.log
+    summary = Summary.of(snapshot.state)
+    if snapshot.size * len(snapshot.written) <= largest_ensemble:
+        summary = summary.with_members(snapshot.state, engine.setup.problem(()))
+    if summary.members is not None or (largest_ensemble and snapshot.verdict):
+        summary = summary.with_uncertainty(snapshot.state)
+    saved = encode(replace(snapshot, tally=replace(snapshot.tally, log=RunLog())))
+    del saved["tally"]["log"]
+    return {"snapshot": saved, "summary": encode(summary), "runs": encode(log.merged(logged))}
 
 
 def decode_engine(content: Content, setup: Setup) -> Engine:
@@ -80,7 +89,9 @@ def decode_engine(content: Content, setup: Setup) -> Engine:
             None if spread is None else spread.to(device, copy=True),
             setup.packing.sizes,
         )
-    return Engine(setup, decode_record(Snapshot, saved, device, state=state))
+    log = RunLog().extended(decode_record(Entries, runs, device) for runs in content["runs"])
+    tally = decode_record(Tally, saved["tally"], device, log=log)
+    return Engine(setup, decode_record(Snapshot, saved, device, state=state, tally=tally))
 
 
 def _checksum(value: Any, total: int) -> int:

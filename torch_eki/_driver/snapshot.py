@@ -1,7 +1,5 @@
 """All that changes as a run goes on. This is what is saved."""
 
-import sys
-import traceback
 import warnings
 from dataclasses import dataclass, field
 
@@ -12,6 +10,7 @@ from torch_eki._evaluation.errors import EvaluationWarning
 from torch_eki._evaluation.journal import Batch
 from torch_eki._evaluation.runner import Tally
 from torch_eki._methods.protocol import State, Verdict
+from torch_eki._problem.caller import user_level
 
 
 @dataclass(frozen=True)
@@ -74,6 +73,8 @@ class Snapshot:
     asked: Batch | None = None
 
 
+_user_level = user_level
+
 UNRESPONSIVE = (
     "The model ignores its parameters: its output is the same for every member. Check "
     "that it uses the values it is given, or raise spread."
@@ -97,12 +98,4 @@ def announce(before: Snapshot, after: Snapshot) -> None:
     if after.tally.responsive is False and before.tally.responsive is None:
         messages.append(UNRESPONSIVE)
     for message in messages:
-        warnings.warn(message, EvaluationWarning, stacklevel=_user_level())
-
-
-def _user_level() -> int:
-    """The ``stacklevel`` of the first caller outside this package and torch."""
-    for level, (frame, _) in enumerate(traceback.walk_stack(sys._getframe(1)), start=1):
-        if frame.f_globals.get("__name__", "").split(".")[0] not in ("torch_eki", "torch"):
-            return level
-    return 1
+        warnings.warn(message, EvaluationWarning, stacklevel=user_level())

@@ -45,6 +45,14 @@ class Stopping:
             return Stride((lr,), (decay,), left, self.end)
         return Stride((lr,), (decay,), lr, snapshot.time + lr)
 
+    def require_ahead(self, snapshot: Snapshot) -> None:
+        """Refuse a checkpoint that has passed the end."""
+        if snapshot.time > self.end:
+            raise ValueError(
+                f"The checkpoint is at time {snapshot.time:g} already, past t_end = "
+                f"{self.end:g}. Raise t_end, or choose another path."
+            )
+
     def verdict(self, snapshot: Snapshot) -> Verdict | None:
         """Set if the run has come to its end."""
         own = snapshot.verdict

@@ -1,19 +1,17 @@
 """A forward map and its data: by loop, in one batch, on an executor, or outside Python."""
 
 import math
-from collections.abc import Generator
-from concurrent.futures import Executor
+import time
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
-import torch
 from torch import Tensor
 
-from torch_eki._evaluation.errors import PointsNeeded
-from torch_eki._evaluation.executor import run_on
-from torch_eki._evaluation.journal import Batch, Journal
+from torch_eki._evaluation.errors import WRONG_SHAPE, PointsNeeded
+from torch_eki._evaluation.executor import Dispatcher, Outcomes
+from torch_eki._evaluation.journal import Batch, Ended, Journal
 from torch_eki._evaluation.member import Failure, Forward
-from torch_eki._evaluation.runner import Runner, all_ok
+from torch_eki._evaluation.runner import CONCLUSIVE, Runner, Tally, all_ok
 from torch_eki._evaluation.runs import Runs
 from torch_eki._problem.data import Data
 
@@ -22,113 +20,144 @@ from torch_eki._problem.data import Data
 _LARGEST_COPY = 2**22
 
 
-@dataclass(frozen=True)
+@dataclass
 class BlackBox:
-    """Without ``forward``, a round that the journal lacks raises ``PointsNeeded``."""
+    """Without ``forward``, a round that the journal lacks raises ``PointsNeeded``.
+
+    Attributes:
+        batch: the round that is under way, or that has just ended.
+    """
 
     data: Data
     forward: Forward | None = None
     batched: bool = False
-    executor: Executor | None = None
+    executor: Dispatcher | None = None
     journal: Journal | None = None
+    batch: Batch | None = None
+    _misshapen: list[ValueError] = field(default_factory=list)
 
     steady = True
 
     def repeatable(self, points: Tensor) -> bool:
+        """Whether these points are intact after their runs."""
         return not self.batched or points.numel() <= _LARGEST_COPY
 
     def magnitude(self) -> float:
         return self.data.magnitude()
 
     def evaluate(self, points: Tensor, runner: Runner) -> tuple[Runs, dict[int, str]]:
-        stale, batch = ([], None) if self.journal is None else self.journal.resume(points)
-        for old in stale:
-            if old.done.any():
-                runner.charge(int(old.done.sum()))
-        if batch is None:
-            if self.forward is None:
-                raise PointsNeeded(points)
-            if self.journal is None:
-                batch = Batch(torch.empty(0), torch.zeros(len(points), dtype=torch.bool))
-            else:
-                batch = Batch.for_points(points)
-                self.journal.record(batch)
+        journal = self.journal
+        if self.forward is None and (
+            journal is None or journal.position == len(journal.batches)
+        ):
+            raise PointsNeeded(points)
+        batch = Batch.of_size(len(points)) if journal is None else journal.enter(points)
+        self.batch = batch
         if self.batched and not batch.split and not batch.done.all():
             self._run_together(points, batch, runner)
         if batch.split:
-            runner.charge(len(points))
+            runner.require(2 * len(points))
         if not batch.done.all():
             self._run_apart(points, batch, runner)
-        values = self.data.residuals(batch.outputs)
-        runs = Runs(values, all_ok(values), self.data.kind, batch.precision, self.data.loss)
+        if runner.tally.shape is None and batch.outputs is not None:
+            runner.tally = replace(runner.tally, shape=tuple(batch.outputs.shape[1:]))
+        runs = self.read(batch, runner.tally)
         batch.ok = runs.ok  # The runner marks the failed runs in this very tensor.
         return runs, dict(batch.raised)
 
+    def read(self, batch: Batch, tally: Tally) -> Runs:
+        """The values that a method sees, none of them marked as failed yet."""
+        outputs, shape = batch.outputs, self._shape(batch, tally)
+        if outputs is None:
+            outputs = self.data.values.new_full((len(batch.done), *(shape or (1,))), math.nan)
+        values = outputs if shape is None else self.data.residuals(outputs)
+        return Runs(values, all_ok(values), self.data.kind, batch.precision, self.data.loss)
+
+    def store(
+        self, batch: Batch, row: int, result: Tensor | Failure, seconds: float, tally: Tally
+    ) -> None:
+        """End one run. An output of the wrong shape fails it, unless none has been right."""
+        outcome = result.traceback if isinstance(result, Failure) else result
+        if isinstance(outcome, Tensor):
+            outcome = self._shaped(outcome, self._shape(batch, tally))
+        batch.store(row, outcome, seconds, self.data.values.device)
+        self._changed((row, outcome, seconds))
+        never_right = batch.outputs is None and tally.shape is None and tally.usual is None
+        wrong = self._misshapen
+        if never_right and wrong and (len(wrong) >= CONCLUSIVE or batch.done.all()):
+            raise wrong[0]
+
+    def _shape(self, batch: Batch, tally: Tally) -> tuple[int, ...] | None:
+        """That of an output. Under a likelihood, only a first output can show it."""
+        if self.data.shape is not None and batch.outputs is None:
+            return self.data.shape
+        return tally.shape if batch.outputs is None else batch.outputs.shape[1:]
+
+    def _shaped(self, output: Tensor, shape: tuple[int, ...] | None) -> Tensor | str:
+        if output.shape == shape:
+            return output
+        if not output.ndim and not output.isfinite():
+            return f"the model returned {'NaN' if output.isnan() else 'infinity'}."
+        try:
+            self.data.require_shape(output.shape)
+        except ValueError as error:
+            self._misshapen.append(error)
+        else:
+            if shape is None or output.numel() == math.prod(shape):
+                return output if shape is None else output.reshape(shape)
+        return f"{WRONG_SHAPE}: expected {tuple(shape or ())}, got {tuple(output.shape)}."
+
     def _run_together(self, points: Tensor, batch: Batch, runner: Runner) -> None:
         assert self.forward is not None
-        intact = self.repeatable(points)
+        intact, began = self.repeatable(points), time.perf_counter()
         result = self.forward(points.clone() if intact else points)
+        seconds = time.perf_counter() - began
         if not isinstance(result, Failure):
             require_rows(result, len(points), self.data, "With batched=True, the model")
-            batch.outputs = result if self.journal is None else result.clone()
-            batch.precision = torch.finfo(result.dtype).eps
-            batch.done = torch.ones_like(batch.done)
-            self._changed()
-        elif intact and len(points) > 1 and not self._is_bug(result, runner):
+            batch.store_all(result if self.journal is None else result.clone(), seconds)
+            self._changed(None)
+        elif intact and len(points) > 1 and not _is_bug(result, runner):
             batch.split = True
+            self._changed(None)
         else:
             for row in range(len(points)):
-                self._store(batch, row, result, runner)
+                self._ended(batch, row, result, seconds / len(points), runner)
 
     def _run_apart(self, points: Tensor, batch: Batch, runner: Runner) -> None:
         assert self.forward is not None
-        rows = (~batch.done).nonzero()[:, 0].tolist()
-        if self.executor is None:
-            results = self._loop(self.forward, points, rows)
-        else:
-            results = run_on(self.executor, self.forward, points, rows)
-        with closing(results):
-            for row, result in results:
-                self._store(batch, row, result, runner)
+        rows = [row for row, done in enumerate(batch.done.tolist()) if not done]
+        run = self._loop if self.executor is None else self.executor.run
+        with closing(run(self.forward, points, rows)) as outcomes:
+            for row, result, seconds in outcomes:
+                self._ended(batch, row, result, seconds, runner)
 
-    def _loop(
-        self, forward: Forward, points: Tensor, rows: list[int]
-    ) -> Generator[tuple[int, Tensor | Failure], None, None]:
+    def _loop(self, forward: Forward, points: Tensor, rows: list[int]) -> Outcomes:
+        views = points.split(1) if self.batched else points.unbind()
         for row in rows:
-            yield (row, forward((points[row, None] if self.batched else points[row]).clone()))
+            point, began = views[row].clone(), time.perf_counter()
+            result = forward(point)
+            yield row, result, time.perf_counter() - began
 
-    def _store(self, batch: Batch, row: int, result: Tensor | Failure, runner: Runner) -> None:
-        if not len(batch.outputs):
-            shape = (len(batch.done), *self.data.shape)
-            batch.outputs = self.data.values.new_full(shape, math.nan)
+    def _ended(
+        self, batch: Batch, row: int, result: Tensor | Failure, seconds: float, runner: Runner
+    ) -> None:
         if isinstance(result, Failure):
             runner.error = runner.error or result.error
-            if row == 0 and self._is_bug(result, runner):
-                runner.give_up(
-                    "The model's very first run failed (1 of 1), with an error that points "
-                    "to its code rather than to its parameters.",
-                    result.traceback,
-                )
-            batch.raised = (*batch.raised, (row, result.traceback))
-        elif not marks_failure(result):
-            self.data.require_shape(result.shape)
-            batch.outputs[row] = result.reshape(self.data.shape)
-            batch.precision = max(batch.precision, torch.finfo(result.dtype).eps)
-        batch.done[row] = True
-        self._changed()
+        self.store(batch, row, result, seconds, runner.tally)
+        if row == 0 and isinstance(result, Failure) and _is_bug(result, runner):
+            runner.give_up(
+                "The model's very first run failed (1 of 1), with an error that points "
+                "to its code rather than to its parameters.",
+                result.traceback,
+            )
 
-    @staticmethod
-    def _is_bug(failure: Failure, runner: Runner) -> bool:
-        return failure.bug and runner.tally.usual is None
-
-    def _changed(self) -> None:
+    def _changed(self, run: Ended | None) -> None:
         if self.journal is not None:
-            self.journal.changed()
+            self.journal.changed(self.journal.position - 1, run)
 
 
-def marks_failure(output: Tensor) -> bool:
-    """A bare NaN or infinity stands for a failed run, whatever the shape of the data."""
-    return not output.ndim and not output.isfinite()
+def _is_bug(failure: Failure, runner: Runner) -> bool:
+    return failure.bug and runner.tally.usual is None
 
 
 def require_rows(outputs: Tensor, rows: int, data: Data, subject: str) -> None:
@@ -136,7 +165,7 @@ def require_rows(outputs: Tensor, rows: int, data: Data, subject: str) -> None:
     if outputs.ndim == 0 or len(outputs) != rows:
         raise ValueError(
             f"{subject} must give one row for each of the {rows} points, shape "
-            f"{(rows, *data.shape)}; got {tuple(outputs.shape)}. The number of points "
+            f"{(rows, *(data.shape or ()))}; got {tuple(outputs.shape)}. The number of points "
             "differs from round to round."
         )
     data.require_shape(outputs.shape[1:])

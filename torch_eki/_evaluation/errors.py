@@ -2,12 +2,18 @@
 
 from torch import Tensor
 
+WRONG_SHAPE = "the model's output had the wrong shape"
+
 
 class EvaluationError(RuntimeError):
     """Too few runs of the model succeeded for the step to go on. Nothing has changed.
 
     The message has the counts, and the first cause with its traceback.
     """
+
+
+class WrongShapeError(EvaluationError, ValueError):
+    """Too few runs succeeded, and the others gave outputs of the wrong shape."""
 
 
 class EvaluationWarning(RuntimeWarning):
