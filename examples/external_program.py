@@ -1,4 +1,4 @@
-"""Calibrate an external program: in parallel, through its crashes, with a checkpoint.
+"""Calibrate an external program: in parallel, through crashes and hangs, with a checkpoint.
 
 Stop it at any moment and start it again: it goes on where it was. To start afresh, delete
 reactor.checkpoint from the output folder.
@@ -8,7 +8,7 @@ import argparse
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -25,16 +25,13 @@ TRUTH = np.array([0.8, 0.3, 2.0])
 NOISE = 0.02
 
 
-def run_reactor(parameters: Array) -> Array:
-    """One run, in a folder of its own. A crash or a timeout raises, and counts as failed."""
-    with tempfile.TemporaryDirectory() as folder:
+def run_reactor(scratch: str, parameters: Array) -> Array:
+    """One run, in a folder of its own. If it raises or hangs, it counts as failed."""
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
         path = Path(folder, "input.txt")
         np.savetxt(path, parameters)
         run = subprocess.run(
-            [sys.executable, "-I", "-S", PROGRAM, path],
-            capture_output=True,
-            text=True,
-            timeout=60,
+            [sys.executable, "-I", "-S", PROGRAM, path], capture_output=True, text=True
         )
     if run.returncode:
         raise RuntimeError(run.stderr.strip())
@@ -59,15 +56,16 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parser.parse_args()
 
-    # Threads are enough: each one only waits for its process.
-    with ThreadPoolExecutor(4) as pool:
+    # A run that is killed cannot clean up, so all of them work inside one scratch folder.
+    with tempfile.TemporaryDirectory() as scratch:
         result = solve(
-            run_reactor,
+            partial(run_reactor, scratch),
             measurements(),
             x0=[2.0, 1.0, 1.0],
             noise_std=NOISE,
             bounds=(0, None),
-            executor=pool,
+            workers=4,
+            timeout=2,
             checkpoint=arguments.output / "reactor.checkpoint",
             max_evaluations=40 if arguments.quick else 1000,
             progress=True,

@@ -1,4 +1,4 @@
-"""A stand-in for a legacy simulator: it reads a file, prints five digits, and crashes.
+"""A stand-in for a legacy simulator: it reads a file, prints five digits, crashes and hangs.
 
 Usage: ``python reactor.py INPUT``, where INPUT holds the rates k1 and k2 of the reactions
 A → B → C, and the first amount of A. It prints the time and the amounts of A and B.
@@ -6,6 +6,7 @@ A → B → C, and the first amount of A. It prints the time and the amounts of 
 
 import random
 import sys
+import time
 
 STEP, STEPS_PER_LINE, LINES = 0.01, 40, 20
 
@@ -14,7 +15,10 @@ def main() -> None:
     """Integrate by explicit Euler steps, as old programs do."""
     with open(sys.argv[1]) as file:
         k1, k2, a = map(float, file.read().split())
-    if random.random() < 0.1:
+    luck = random.random()
+    if luck < 0.05:
+        time.sleep(3600)
+    if luck > 0.95:
         sys.exit("reactor: lost the connection to the licence server")
     if max(k1, k2) * STEP > 1:
         sys.exit("reactor: the time step is unstable")

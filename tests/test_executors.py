@@ -1,12 +1,15 @@
 """Threads, processes and Dask give the serial result."""
 
 import copy
+import itertools
 import logging
 import multiprocessing
 import pickle
 import threading
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+import time
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,7 +20,7 @@ from loky import get_reusable_executor
 from tests import workers
 from tests.base_problem import METHODS, curved, fingerprint, fit, optimizer, tensor
 from torch_eki import EvaluationError
-from torch_eki._evaluation.executor import run_on
+from torch_eki._evaluation.executor import OnExecutor
 from torch_eki._evaluation.member import Forward
 
 # Dask's own shutdown leaves sockets and files for the garbage collector.
@@ -82,7 +85,8 @@ def test_the_traceback_of_a_worker_reaches_the_user(executor):
 def test_dask_does_not_merge_equal_calls(client):
     forward = Forward(workers.noisy, True, torch.float64)
     points = torch.zeros(2, 2, dtype=torch.float64)
-    first, second = dict(run_on(client.get_executor(), forward, points, [0, 1])).values()
+    ended = OnExecutor(client.get_executor()).run(forward, points, [0, 1])
+    first, second = (result for _, result, _ in ended)
     assert not first.equal(second)
 
 
@@ -129,3 +133,73 @@ def test_a_copy_shares_the_executor_and_a_pickle_warns_that_it_cannot():
         with pytest.warns(UserWarning, match="executor cannot be pickled"):
             restored = pickle.loads(pickle.dumps(opt))
         assert copy.deepcopy(opt).step() == restored.step() == opt.step()
+
+
+def test_a_hung_run_fails_and_time_in_the_queue_does_not_count(executor):
+    forward = Forward(workers.hangs_at_zero, True, torch.float64)
+    points = torch.arange(10, dtype=torch.float64)[:, None]
+    ended = OnExecutor(executor, timeout=1).run(forward, points, list(range(10)))
+    results = {row: result for row, result, _ in ended}
+    assert "timed out" in results.pop(0).traceback
+    assert all(results[row].item() == row for row in range(1, 10))
+
+
+def test_a_fit_stops_a_run_that_loops_in_a_thread():
+    calls, ended = itertools.count(), threading.Event()
+
+    def loops_once(u):
+        if next(calls) == 2:
+            try:
+                while True:
+                    time.sleep(0.01)
+            finally:
+                ended.set()
+        return curved(u)
+
+    with ThreadPoolExecutor(1) as pool:
+        result = fit(forward=loops_once, executor=pool, timeout=0.5)
+    assert result.failures == 1 and ended.wait(20)
+    np.testing.assert_allclose(result.x, fit(forward=curved).x, rtol=1e-6)
+
+
+def test_a_worker_that_cannot_keep_the_time_is_given_up(monkeypatch):
+    class Stuck:
+        def submit(self, *arguments):
+            future = Future()
+            future.set_running_or_notify_cancel()
+            return future
+
+    monkeypatch.setattr("torch_eki._evaluation.executor._GRACE", 0.0)
+    with pytest.raises(EvaluationError, match="timed out"):
+        fit(executor=Stuck(), timeout=0.01)
+
+
+@pytest.mark.parametrize("limit", [1, 2])
+def test_workers_limits_the_runs_on_an_executor(limit):
+    running, seen = [], []
+
+    def counts(u):
+        running.append(None)
+        time.sleep(0.02)
+        seen.append(len(running))
+        running.pop()
+        return curved(u)
+
+    with ThreadPoolExecutor(5) as pool:
+        fit(forward=counts, executor=pool, workers=limit, max_evaluations=12)
+    assert max(seen) == limit
+
+
+def test_jobs_that_are_not_futures_work_as_submitits_do():
+    class Cluster:
+        def submit(self, function, *arguments):
+            return SimpleNamespace(result=partial(function, *arguments))
+
+    assert fit(executor=Cluster()).history == fit().history
+
+
+def test_an_executor_that_returns_no_job_is_refused_at_its_first_run():
+    submitted = []
+    with pytest.raises(TypeError, match=r"submit must return a Future"):
+        fit(executor=SimpleNamespace(submit=lambda *arguments: submitted.append(arguments)))
+    assert len(submitted) == 1

@@ -1,6 +1,7 @@
 """Models at the top level of a module, for other processes to run."""
 
 import os
+import time
 from pathlib import Path
 
 import numpy as np
@@ -39,3 +40,8 @@ def dies_once(marker, u):
 
 def noisy(u):
     return u + np.random.default_rng().normal(size=2)
+
+
+def hangs_at_zero(u):
+    time.sleep(0.25 if u[0] else 3)
+    return u

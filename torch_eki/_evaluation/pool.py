@@ -51,7 +51,7 @@ class Pool:
 
     def __init__(self, size: int, timeout: float | None) -> None:
         self._size, self._timeout = size, timeout
-        self._workers = [_Worker(_environment(size)) for _ in range(size)]
+        self._workers = [_Worker(size) for _ in range(size)]
         self._idle: LifoQueue[_Worker] = LifoQueue()
         for each in self._workers:
             self._idle.put(each)
@@ -106,8 +106,8 @@ class _WorkerTraceback(Exception):
 class _Worker:
     """One process, used by one thread at a time."""
 
-    def __init__(self, environment: dict[str, str]) -> None:
-        self._environment = environment
+    def __init__(self, pool_size: int) -> None:
+        self._pool_size = pool_size
         self._executor: Any = None
         self._process: psutil.Process | None = None
         self._model: bytes | None = None
@@ -145,7 +145,7 @@ class _Worker:
             context=loky.backend.get_context("loky"),
             initializer=worker.begin,
             initargs=(os.getpid(), worker.__file__),
-            env=self._environment,
+            env=_environment(self._pool_size),
         )
         try:
             self._process = psutil.Process(self._ask(job, None, os.getpid))
