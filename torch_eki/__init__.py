@@ -8,6 +8,7 @@ from torch_eki._minimize import minimize
 from torch_eki._optimizer import TEKIOptimizer
 from torch_eki._problem.laplacian import LaplacianPrior
 from torch_eki._problem.matern import MaternPrior
+from torch_eki._profile import profile
 from torch_eki._results.result import Result
 from torch_eki._solve import solve
 from torch_eki._tridiagonal import solve_tridiagonal
@@ -25,6 +26,7 @@ __all__ = [
     "TEKIOptimizer",
     "basis_ensemble",
     "minimize",
+    "profile",
     "solve",
     "solve_tridiagonal",
 ]
