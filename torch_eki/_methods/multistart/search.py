@@ -194,4 +194,6 @@ class Search(Wrapper, kind="multistart/search"):
 
 def minima_of(state: State, problem: Problem) -> tuple[Basin, ...]:
     """The minima that ``state`` has found, best first, if it is a search."""
-    return state.minima(problem) if isinstance(state, Search) else ()
+    if isinstance(state, Search):
+        return state.minima(problem)
+    return minima_of(state.inner, problem) if isinstance(state, Wrapper) else ()
