@@ -185,6 +185,7 @@ def test_any_exception_is_a_failed_run_with_its_traceback():
         failures = [failure for failure, _ in outcomes(pool, raises, 3)]
     for failure, text in zip(failures, ["negative (3)", "no licence", "typo"], strict=True):
         assert text in failure.traceback and "in raises" in failure.traceback
+        assert __file__ in failure.traceback and "pool.py" not in failure.traceback
     assert [failure.bug for failure in failures] == [False, False, True]
 
 

@@ -4,9 +4,12 @@ A loky executor breaks for good when one of its processes dies. So each worker i
 of one process, which can be killed and replaced alone, and a thread waits for each.
 """
 
+import io
+import marshal
 import os
 import pickle
 import time
+import traceback
 import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import (
@@ -21,6 +24,7 @@ from concurrent.futures import (
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from queue import LifoQueue
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -123,6 +127,8 @@ class _Worker:
         if isinstance(result, Failure) and isinstance(result.error, _Lost):
             self.stop()
             result = Failure(str(result.error))
+        elif isinstance(result, Failure):
+            result = _as_in_the_worker(result)
         return result, seconds
 
     def stop(self, wait: bool = True) -> None:
@@ -184,6 +190,24 @@ class _Worker:
         raise _Lost(timed_out(timeout).traceback)
 
 
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Keeps the file names of functions, which cloudpickle drops, for their tracebacks."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):
+            return marshal.loads, (marshal.dumps(value, 2),)  # Version 2 is repeatable.
+        return super().reducer_override(value)
+
+
+def _as_in_the_worker(failure: Failure) -> Failure:
+    """With the worker's traceback in place of the path by which the exception came back."""
+    error = failure.error
+    if error is None or not isinstance(error.__cause__, _WorkerTraceback):
+        return failure
+    advice = failure.traceback.removeprefix("".join(traceback.format_exception(error)))
+    return replace(failure, traceback=str(error.__cause__).lstrip() + advice)
+
+
 def _stop_all(workers: list[_Worker], wait: bool = True) -> None:
     for each in workers:
         each.stop(wait)
@@ -200,7 +224,8 @@ def _environment(size: int) -> dict[str, str]:
 
 def _pickled(function: Callable[[Any], Any]) -> bytes:
     try:
-        return cloudpickle.dumps(function)
+        _Pickler(buffer := io.BytesIO()).dump(function)
+        return buffer.getvalue()
     except Exception as error:
         raise TypeError(
             "With workers or timeout the model runs in other processes, but it cannot be "

@@ -48,7 +48,8 @@ def run(argument: bytes) -> tuple[bytes, str | None]:
     try:
         return cloudpickle.dumps(_state()["eki_model"](pickle.loads(argument))), None
     except BaseException as error:
-        return _portable(error), traceback.format_exc()
+        frames = error.__traceback__ and error.__traceback__.tb_next  # Without this one.
+        return _portable(error), "".join(traceback.format_exception(type(error), error, frames))
     finally:
         # The process will be killed, and its buffers with it.
         for stream in (sys.stdout, sys.stderr):
