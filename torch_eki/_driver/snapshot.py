@@ -97,5 +97,7 @@ def announce(before: Snapshot, after: Snapshot) -> None:
         )
     if after.tally.responsive is False and before.tally.responsive is None:
         messages.append(UNRESPONSIVE)
+    if (warning := after.state.warning()) and not before.state.warning():
+        messages.append(warning)
     for message in messages:
         warnings.warn(message, EvaluationWarning, stacklevel=user_level())
