@@ -23,13 +23,13 @@ from torch_eki._driver.groups import (
 )
 from torch_eki._driver.options import DEFAULT_MEMORY_LIMIT, KEYWORDS, make_options
 from torch_eki._driver.reporting import for_user, make_result, theta_for_user
-from torch_eki._driver.snapshot import _user_level as user_level
 from torch_eki._driver.snapshot import announce
 from torch_eki._driver.state_dict import from_state_dict, to_state_dict
 from torch_eki._evaluation.closure import Closure
 from torch_eki._evaluation.closure_ranks import Ranks
 from torch_eki._evaluation.closure_result import Objective
 from torch_eki._methods.protocol import Verdict
+from torch_eki._problem.caller import user_level
 from torch_eki._problem.packing import Groups
 from torch_eki._problem.problem import Problem
 from torch_eki._results.result import Result
@@ -70,6 +70,7 @@ class TEKIOptimizer(torch.optim.Optimizer):
         theta_max: the upper limit M on the adaptive prior's precisions θ.
         inflation: ρ in [0, 1), for flows.
         bounds: ``(low, high)``. The model is never called outside them.
+        log_scale: ``True`` or a mask: search these parameters in the logarithm of their size.
         loss_fn: the loss of a closure that returns ``(outputs, targets)``.
         vectorize: run the closure for all members at once, under ``vmap``.
         maximize: raise a scalar, or ``loss_fn``, rather than lower it. A prior and weight
@@ -79,6 +80,12 @@ class TEKIOptimizer(torch.optim.Optimizer):
             parameters and seed, and take the same steps. Their residuals are joined, and
             their losses averaged.
         executor: a ``concurrent.futures.Executor`` or Dask client that runs ``forward``.
+        workers: how many runs of a black box go on at once. 1 asks for the fewest runs, and
+            k fills each round to k. Without ``executor`` or ``batched``, k > 1 starts k
+            processes, which end with the fit.
+        timeout: the seconds after which a run of ``forward`` has failed. Without
+            ``executor``, the run has a process of its own, which is killed and replaced.
+        tol: the gain in Φ that is not worth more runs. It decides ``finished``.
         rtol: the relative tolerance of an adaptive torchdiffeq solver.
         atol: its absolute tolerance, in units of the ensemble's present spread.
         seed: for the optimizer's own generator. No global one is read or reseeded.
@@ -106,11 +113,15 @@ class TEKIOptimizer(torch.optim.Optimizer):
         theta_max: float | None = None,
         inflation: float = 0.0,
         bounds: tuple[Any, Any] | None = None,
+        log_scale: Any = None,
         loss_fn: Callable[[Any, Any], Tensor] | None = None,
         vectorize: bool = False,
         maximize: bool = False,
         process_group: Any = None,
         executor: Executor | None = None,
+        workers: int | None = None,
+        timeout: float | None = None,
+        tol: float | None = None,
         rtol: float | None = None,
         atol: float | None = None,
         seed: int | None = None,
@@ -227,7 +238,9 @@ class TEKIOptimizer(torch.optim.Optimizer):
         or infinity before the first.
         """
         snapshot = self._engine.snapshot
-        verdict = snapshot.verdict or Verdict(False, "Not finished: take more steps.")
+        verdict = snapshot.verdict or Verdict(
+            False, "Not finished: take more steps.", "running"
+        )
         losses = (snapshot.state.loss(), snapshot.loss, float("inf"))
         loss = next(value for value in losses if value is not None)
         with arithmetic(self.param_groups):
@@ -310,6 +323,8 @@ class TEKIOptimizer(torch.optim.Optimizer):
     def _commit(self, before: Engine, after: Engine) -> None:
         assert before.snapshot.stride is not None
         self._engine = after.published(before.snapshot.stride)
+        if self.finished and before.snapshot.verdict is None:
+            before.setup.options.pool.close()
 
     @contextmanager
     def _restoring(self, engine: Engine, model: Closure | None) -> Iterator[None]:
@@ -340,6 +355,11 @@ class TEKIOptimizer(torch.optim.Optimizer):
             raise ValueError(
                 "step got a closure, but the optimizer has observations for a forward map. "
                 "Call step() without it, or leave out forward and observations."
+            )
+        if closure is not None and options.workers is not None:
+            raise ValueError(
+                "workers applies to a black box. A closure shares its parameters, and cannot "
+                "run in parallel: leave workers out, or pass forward."
             )
         if closure is None and options.forward is None:
             raise ValueError(

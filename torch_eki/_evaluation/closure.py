@@ -87,9 +87,6 @@ class Closure:
         enabled = torch.is_autocast_enabled(device)
         self._autocast = torch.get_autocast_dtype(device) if enabled else None
 
-    def repeatable(self, points: Tensor) -> bool:
-        return False
-
     def magnitude(self) -> float:
         return 0.0
 

@@ -90,9 +90,6 @@ class _Pooled:
         self._losses: list[Callable[[Tensor], Tensor]] = []
         self._begun = False
 
-    def repeatable(self, points: Tensor) -> bool:
-        return False
-
     def magnitude(self) -> float:
         return 0.0
 
