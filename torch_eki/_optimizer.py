@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 from torch.optim.optimizer import ParamsT
 
 from torch_eki._driver import ask_tell
@@ -63,14 +62,18 @@ class TEKIOptimizer(torch.optim.Optimizer):
         spread: their deviation: a number, or one for each entry. By default the prior's.
         noise_std: the deviation of the noise: a number, or one for each output.
         noise_cov: or Γ as a matrix. With neither, Γ = I.
-        prior: a Gaussian from ``torch.distributions``, or a transformed one.
+        likelihood: as for ``solve``, which also describes the forms of ``observations``
+            and ``noise_std="estimate"``. These need a black box.
+        prior: a ``torch.distributions`` object over the parameters that are not frozen,
+            flattened in order. With ``named_parameters()``, it may be a dict by name.
         prior_weight: κ.
         weight_decay: adds (weight_decay/2)‖u‖² to Φ.
         regularization: ``"fixed"``, ``"adaptive"`` or ``"adaptive-members"``, for flows.
         theta_max: the upper limit M on the adaptive prior's precisions θ.
         inflation: ρ in [0, 1), for flows.
-        bounds: ``(low, high)``. The model is never called outside them.
-        log_scale: ``True`` or a mask: search these parameters in the logarithm of their size.
+        bounds: ``(lows, highs)``, a pair for each entry, or with ``named_parameters()`` a
+            dict of pairs. The model is never called outside them.
+        log_scale: True, a mask or names: search these in the logarithm of their size.
         loss_fn: the loss of a closure that returns ``(outputs, targets)``.
         vectorize: run the closure for all members at once, under ``vmap``.
         maximize: raise a scalar, or ``loss_fn``, rather than lower it. A prior and weight
@@ -106,13 +109,14 @@ class TEKIOptimizer(torch.optim.Optimizer):
         spread: Any = None,
         noise_std: Any = None,
         noise_cov: Any = None,
-        prior: Distribution | None = None,
+        likelihood: Any = None,
+        prior: Any = None,
         prior_weight: float = 1.0,
         weight_decay: float = 0.0,
         regularization: str = "fixed",
         theta_max: float | None = None,
         inflation: float = 0.0,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: Any = None,
         log_scale: Any = None,
         loss_fn: Callable[[Any, Any], Tensor] | None = None,
         vectorize: bool = False,
@@ -351,9 +355,9 @@ class TEKIOptimizer(torch.optim.Optimizer):
                 f"step takes a function, got {type(closure).__name__}. Write "
                 "step(lambda: model(x) - y), so that it can be run for each member."
             )
-        if closure is not None and options.observations is not None:
+        if closure is not None and self._engine.setup.data is not None:
             raise ValueError(
-                "step got a closure, but the optimizer has observations for a forward map. "
+                "step got a closure, but the optimizer has a forward map or observations. "
                 "Call step() without it, or leave out forward and observations."
             )
         if closure is not None and options.workers is not None:

@@ -59,7 +59,7 @@ def quadratic(loss: Loss, base: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]
     Raises:
         ValueError: if the loss has no gradient.
     """
-    if isinstance(loss, CrossEntropy):
+    if hasattr(loss, "expand"):  # Its own closed form.
         return loss.expand(base.detach(), slopes.detach())
     with torch.inference_mode(False), torch.enable_grad():
         row = base.detach().to(torch.float64, copy=True).requires_grad_()
