@@ -143,7 +143,7 @@ REFUSED = [
     ({"observations": [1, np.inf, 3]}, r"observations must be finite.*\[1\]"),
     ({"observations": [np.nan] * 3}, "at least one"),
     ({"observations": ["a", "b", "c"]}, "observations must be a number"),
-    ({"observations": Y + 1j}, "real"),
+    ({"x0": [0, 1j]}, "real"),
     ({"observations": None}, "needs observations"),
     ({"x0": [0, np.nan]}, r"x0.*finite.*\[1\]"),
     ({"x0": np.zeros((2, 2))}, "flat vector"),
@@ -182,6 +182,11 @@ REFUSED = [
     ({"lr": -1}, "lr must be"),
     ({"executor": 4}, "executor must be"),
     ({"noise_sd": 1}, "Did you mean 'noise_std'"),
+    ({"p0": [1, 1]}, "as x0"),
+    ({"sigma": 1}, "as noise_std"),
+    ({"args": (1,)}, "functools.partial"),
+    ({"max_nfev": 9}, "as max_evaluations"),
+    ({"loss": "huber"}, "likelihood="),
     ({"callback": True}, "callable"),
     ({"checkpoint": True}, "path"),
 ]
@@ -248,17 +253,13 @@ def test_ask_and_tell_out_of_turn_or_shape():
     assert (opt.evaluations, opt.failures) == (len(outputs) + 2, 2)
 
 
-def test_pandas_gaps_are_missing_data_and_labels_in_another_order_are_refused():
+def test_pandas_gaps_are_missing_data():
     y = pd.DataFrame({"a": Y, "b": [1.5, None, 3.5]}).convert_dtypes()
 
     def model(u):
         return pd.DataFrame({"a": A @ u, "b": A @ u + 0.5})
 
     np.testing.assert_allclose(solve(model, y, [0, 0]).x, [1, 2])
-    with pytest.raises(ValueError, match=r"output .* another order"):
-        solve(model, y[["b", "a"]], [0, 0])
-    with pytest.raises(ValueError, match=r"noise_std .* another order"):
-        solve(model, y, [0, 0], noise_std=pd.Series({"b": 2, "a": 1}))
 
 
 @pytest.mark.parametrize("bounds", [(None, [None, 1.5]), Bounds(-9, [np.inf, 1.5])])
@@ -269,3 +270,39 @@ def test_other_forms_of_bounds(bounds):
 def test_two_pairs_of_bounds_for_two_parameters_are_questioned():
     with pytest.warns(UserWarning, match="read as lows"):
         solve(linear, Y, [0.5, 1], bounds=[(0, 0.5), (1, 5)])
+
+
+HUGE = np.broadcast_to(1.0, 10**9)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"x0": HUGE},
+        {"x0": {"field": HUGE}},
+        {"x0": None, "bounds": (0 * HUGE[0], HUGE)},
+        {"x0": None, "prior": dist.Normal(0.0, 1.0).expand([10**9])},
+        {"x0": None, "ensemble": np.broadcast_to(1.0, (2, 10**9))},
+        {"observations": HUGE},
+        {"observations": [HUGE, HUGE]},
+    ],
+)
+def test_a_billion_numbers_are_refused_before_any_copy(change, monkeypatch):
+    monkeypatch.setattr(torch, "from_numpy", None)
+    with pytest.raises(ValueError, match=r"000,000,00.*memory_limit"):
+        solve(linear, **({"observations": Y, "x0": [0, 0]} | change))
+
+
+def test_the_optimizer_refuses_a_billion_parameters_before_it_reads_them():
+    with pytest.raises(ValueError, match=r"1,000,000,000 parameters.*memory_limit"):
+        TEKIOptimizer([torch.zeros(1).expand(10**9)])
+
+
+def test_a_device_without_float64_is_refused():
+    class OnApple(torch.Tensor):
+        device = torch.device("mps")
+
+    x0 = torch.zeros(2).as_subclass(OnApple)
+    for begin in (lambda: solve(linear, Y, x0), lambda: TEKIOptimizer([x0])):
+        with pytest.raises(ValueError, match=r"MPS.*Keep them on the CPU"):
+            begin()

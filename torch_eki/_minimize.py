@@ -15,9 +15,10 @@ def minimize(fun: Callable[[Any], Any], x0: Any = None, **options: Any) -> Resul
     The function may be rough, noisy or piecewise constant. If it is a sum of squares or a
     likelihood, ``solve`` needs far fewer runs, because it sees each term.
 
-    Example::
-
+    Example:
+        ```python
         result = minimize(lambda p: abs(p[0] - 1) + (p[1] + 2) ** 2, [0.0, 0.0], spread=0.5)
+        ```
 
     Args:
         fun: from the parameters to a number. A run that raises, or returns NaN or

@@ -22,7 +22,7 @@ from torch_eki._problem import first_point
 from torch_eki._problem.arrays import entries, number
 from torch_eki._problem.form import suggestion
 from torch_eki._problem.problem import Problem
-from torch_eki._results.result import Result
+from torch_eki._results.result import Minimum, Result
 
 
 def solve(
@@ -42,35 +42,90 @@ def solve(
     weight_decay: float = 0.0,
     **options: Any,
 ) -> Result:
-    """Fit ``forward(x)`` to ``observations`` by least squares, without derivatives.
+    """Fit ``forward(x)`` to ``observations``, without derivatives.
 
-    Example::
+    It minimises the loss Φ: half the sum of the squared residuals, each divided by its noise,
+    plus the penalty of any prior. With ``likelihood`` or estimated noise, the first term is
+    the negative log-likelihood, with all its constants.
 
-        result = solve(lambda p: p[0] * np.exp(-p[1] * t), y, [1.0, 1.0], noise_std=0.1)
+    Example:
+        ```python
+        def decay(p):
+            return p["size"] * np.exp(-p["rate"] * t)
+
+
+        fit = solve(decay, y, {"size": 1.0, "rate": 1.0}, noise_std="estimate")
+        print(fit.x["rate"], fit.std["rate"], fit.noise_std)
+        ```
 
     Args:
-        forward: the model, from ``(n,)`` parameters to the shape of ``observations``.
-        observations: the data, with NaN for a missing datum.
-        x0: the start, which ``prior`` or ``ensemble`` can stand in for. If it (or else
-            ``ensemble``) is not a tensor, the model gets float64 NumPy arrays and the
-            result holds them.
-        t_end: the flow time to stop at. By default a flow runs until it converges, and
-            ``"stochastic"`` to time 1.
-        max_evaluations: the budget of model runs, which is never exceeded.
-        discrepancy: τ, to stop once the whitened residuals have an RMS of at most τ.
-        callback: called with each row of the history as attributes, along with ``x``,
-            ``ensemble`` and ``theta``. A true result stops the run there.
+        forward: the model. It takes the parameters in the form of ``x0``, and returns the
+            form of ``observations``, as arrays or tensors. Axes of length 1 do not matter,
+            but nothing is broadcast. A run that raises or returns NaN has failed.
+        observations: the data: a real or complex array, or a dict or list of such series
+            with any shapes. NaN or a mask marks a missing datum. If the model's output has
+            pandas or xarray labels too, they are matched, and it may have more than the data
+            do. If the data have units, the output must have units that convert to them.
+        x0: the start: a flat vector, or a dict of numbers and arrays by name. With tensors,
+            the model and the result have tensors of their dtype and device, and otherwise
+            float64 NumPy arrays. The labels of a pandas Series serve as names in other
+            keywords, but the model gets a plain array. Without ``x0``, the start and the form
+            come from ``ensemble``; or else from ``prior``, which means tensors; or else from
+            finite ``bounds``, all of which are then searched.
+        t_end: the flow time to stop at, for the methods that have one. By default a flow runs
+            until it converges, and ``"stochastic"`` to time 1.
+        max_evaluations: the budget of model runs, which is never exceeded. By default it is
+            about a thousand steps' worth.
+        discrepancy: a factor τ, to stop once the residuals' RMS is at most τ times the noise.
+        callback: called after each step with its row of the history as attributes, along with
+            ``x``, ``ensemble`` and ``theta``. A true result stops the fit there.
         progress: show a progress bar, if standard error is a terminal.
         checkpoint: a file that is kept up to date, and resumed if it exists.
         lr: as for ``TEKIOptimizer``, but without it a flow picks its own steps.
-        ensemble: as for ``TEKIOptimizer``.
-        spread: the same.
-        weight_decay: the same.
-        **options: any other keyword of ``TEKIOptimizer`` that applies to ``forward``.
+        ensemble: the first members, as ``(J, n)`` rows or a dict with J values for each name.
+            They are the start even if ``x0`` is given.
+        spread: the distance over which to look at first: a number, one for each parameter, or
+            a dict. By default it comes from the prior, or from the size of ``x0``. Under a
+            prior that is not Gaussian, it is measured in that prior's Gaussian coordinates.
+        weight_decay: adds (weight_decay/2)‖x‖² to Φ.
+        **options: the keywords below, and any other of ``TEKIOptimizer`` that applies to a
+            black box, such as ``method``, ``workers``, ``timeout``, ``batched`` and ``seed``.
+
+    Keyword Args:
+        noise_std: the deviation of the data's errors: a number, an array that broadcasts to
+            the data, or a dict or list with either for each series. For complex data it holds
+            for each part. ``"estimate"`` finds one level for each series, or each column of a
+            table, by maximum likelihood, and returns them in the data's units as
+            ``result.noise_std``. A dict may mix numbers and ``"estimate"``. If no noise is
+            given it counts as 1, and without a prior ``std`` is scaled by the residuals.
+        noise_cov: the errors' covariance over the flattened data, or a dict with a matrix for
+            each series, in place of ``noise_std``.
+        likelihood: a function from the model's outputs, as tensors, to a
+            ``torch.distributions`` object for the data, such as ``Poisson`` itself. The
+            outputs may be any array, tuple or dict, so a model can pass on a dispersion. For
+            several series, give one function for all, or a dict of functions, or a function
+            that returns a dict. Outputs that the distribution refuses make a failed run.
+        bounds: ``(lows, highs)``, each a number, None or one value for each parameter; or one
+            ``(low, high)`` pair for each parameter; or a dict of pairs, which may name only
+            some. Two pairs for two parameters are read as ``(lows, highs)``. The model is
+            never called outside, and equal bounds fix a parameter.
+        log_scale: True, a mask or names: search these in the logarithm of their size, so that
+            they keep their sign. Φ and all that you see stay in natural units. In a search of
+            the bounds, it defaults to the ranges that keep one sign over more than a decade.
+            A parameter with a prior keeps its sign, but is searched in that prior's terms.
+        prior: a continuous ``torch.distributions`` object over all parameters, or over one
+            number to hold for each, or a dict of such objects, which may name only some. One
+            that is not Gaussian adds z²/2 to Φ, where z is the standard normal quantile that
+            matches the parameter's. A ``Uniform`` acts as bounds, except in the methods that
+            sample the posterior.
+        tol: the gain in Φ that is not worth more runs.
+
+    Returns:
+        The estimate with its standard errors, and why the fit stopped.
 
     Raises:
-        EvaluationError: if too few runs succeed. Like ``KeyboardInterrupt``, it carries
-            the progress so far as its attribute ``result``.
+        EvaluationError: if too few runs succeed. Whatever ends a fit early carries the
+            progress so far as its attribute ``result``.
     """
     require_known("solve", options)
     if observations is None:
@@ -131,6 +186,11 @@ def fit(
             checked, groups, spread, ensemble, from_prior=x0 is None and ensemble is None
         )
         problem = engine.setup.problem((decay,))
+        if discrepancy is not None and problem.kind != "residuals":
+            raise ValueError(
+                "discrepancy stops where the residuals reach a known noise, so it takes neither "
+                "a likelihood nor noise_std='estimate'. Leave out one or the other."
+            )
         engine, purpose = (engine, {}) if adapt is None else adapt(engine, problem)
         stopping = make_stopping(engine, problem, max_evaluations, t_end, discrepancy)
         file = None
@@ -167,9 +227,10 @@ def _negated_run(loop: Loop) -> Result:
 
 
 def _negated(result: Result) -> Result:
-    """With the sign of every loss changed."""
+    """With each loss in the user's sign, which those of ``runs`` have already."""
     history = [row | {"loss": -row["loss"]} for row in result.history]
-    return replace(result, loss=-result.loss, history=history)
+    minima = [Minimum(found, loss=-found["loss"]) for found in result.minima]
+    return replace(result, loss=-result.loss, history=history, minima=minima)
 
 
 def require_known(caller: str, options: dict[str, Any]) -> None:

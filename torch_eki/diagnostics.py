@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torch_eki._problem.arrays import as_tensor, number, require_finite
-from torch_eki._problem.data import make_data
+from torch_eki._problem.data import Data
+from torch_eki._problem.observations import make_data
 from torch_eki._problem.penalty import Penalty
 from torch_eki._problem.prior import make_prior
 from torch_eki._problem.settings import Settings
@@ -97,7 +98,7 @@ def span_minimum(
     """
     members = _members(first, "first", prior)
     centre, directions = members.double().mean(0), _directions(members)
-    data = make_data(observations, noise_std, noise_cov, members.device)
+    data = _least_squares(observations, noise_std, noise_cov, members.device)
     checked = None if prior is None else make_prior(prior, centre)
     gaussian = None if checked is None else checked.gaussian
     penalty = Penalty(gaussian, number(prior_weight, "prior_weight"))
@@ -108,7 +109,8 @@ def span_minimum(
     def residuals(weights: Tensor) -> Tensor:
         points = centre + weights.double().view(-1, len(directions)) @ directions
         natural = _like(to_natural(points).to(members, copy=True), first)
-        outputs = as_tensor(forward(natural if batched else natural[0]), "The output")
+        output = forward(natural if batched else natural[0])
+        outputs = data.reader(output, len(points) if batched else None)
         misfit = data.residuals(outputs if batched else outputs[None])
         rows = torch.cat([misfit, penalty.residuals(points)], 1).to(members)
         return rows if batched else rows[0]
@@ -146,7 +148,7 @@ def gradient_error(
     model, and otherwise falls like the spread to the power 3/2.
     """
     members = _members(ensemble, "ensemble", None).clone().requires_grad_()
-    data = make_data(observations, noise_std, noise_cov, members.device)
+    data = _least_squares(observations, noise_std, noise_cov, members.device)
     with torch.enable_grad():
         residuals = data.residuals(_traced_outputs(forward, members, batched))
         (gradients,) = torch.autograd.grad(residuals.square().sum() / 2, members)
@@ -157,6 +159,15 @@ def gradient_error(
     estimated = residuals @ (residuals - residuals.mean(0)).T
     error = (estimated - gradients.double() @ anomalies.T) @ anomalies / len(points)
     return float(error.norm(dim=1).mean())
+
+
+def _least_squares(
+    observations: Any, noise_std: Any, noise_cov: Any, device: torch.device
+) -> Data:
+    data = make_data(observations, noise_std, noise_cov, device)
+    if data.kind != "residuals":
+        raise ValueError("The diagnostics need the noise itself: pass numbers as noise_std.")
+    return data
 
 
 def _traced_outputs(

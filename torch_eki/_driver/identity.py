@@ -10,6 +10,8 @@ from torch_eki._driver.groups import plain_spread
 from torch_eki._driver.setup import Setup
 from torch_eki._evaluation.journal import checksum
 from torch_eki._problem.arrays import as_tensor
+from torch_eki._problem.estimated_noise import EstimatedNoiseData
+from torch_eki._problem.observations import read_covariance
 from torch_eki._problem.prior import Prior
 
 Identity = dict[str, Any]
@@ -24,6 +26,13 @@ def problem_identity(setup: Setup) -> Identity:
     options, data, prior = setup.options, setup.data, setup.coordinates.prior
     box, logarithms = setup.coordinates.natural_bounds, setup.coordinates.logarithms
     noise_std = options.closure_noise.std if data is None else data.noise.std
+    groups = None
+    if isinstance(data, EstimatedNoiseData):
+        # Its deviations are computed, and would round differently on another machine.
+        noise_std, groups = data.stated, data.term.groups
+    noise_cov = options.noise_cov
+    if data is not None and noise_cov is not None:
+        noise_cov = read_covariance(noise_cov, data.reader)
     return {
         "number of parameters": sum(setup.packing.sizes),
         "method": options.method,
@@ -32,12 +41,14 @@ def problem_identity(setup: Setup) -> Identity:
         "inflation": options.settings.inflation,
         "prior_weight": options.prior_weight,
         "prior" + _DIGEST: None if prior is None else _probe(prior),
+        "likelihood": _likelihood_name(options.likelihood),
         "maximize": options.maximize,
         "names": [str(name) for name in options.form.names] if options.form.keyed else None,
         **digests(
+            noise_levels=groups,
             log_scale=None if logarithms is None else logarithms.signs,
             observations=None if data is None else [data.values, data.present],
-            noise=[noise_std, options.noise_cov],
+            noise=[noise_std, noise_cov],
             bounds=None if box is None else [box.low, box.high],
         ),
     }
@@ -86,6 +97,13 @@ def difference(saved: Identity, own: Identity) -> str | None:
                 return key.removesuffix(_DIGEST)
             return f"{key} ({saved.get(key)}, not {value})"
     return None
+
+
+def _likelihood_name(likelihood: Any) -> str | None:
+    """A function can no more be compared than the model can, but a class has a name."""
+    if likelihood is None:
+        return None
+    return likelihood.__name__ if isinstance(likelihood, type) else "a function"
 
 
 def _same(saved: Any, own: Any) -> bool:

@@ -50,6 +50,7 @@ class Options:
     ensemble_size: int | None = None
     noise_std: Any = None
     noise_cov: Any = None
+    likelihood: Any = None
     prior: Any = None
     prior_weight: float = 1.0
     bounds: Any = None
@@ -110,8 +111,8 @@ class Options:
 
     @property
     def noise_given(self) -> bool:
-        """Whether the user stated Γ."""
-        return self.noise_std is not None or self.noise_cov is not None
+        """Whether the user stated Γ, asked for its estimate, or gave a likelihood."""
+        return any(v is not None for v in (self.noise_std, self.noise_cov, self.likelihood))
 
 
 _SETTINGS = {f.name for f in fields(Settings)}
@@ -183,7 +184,13 @@ def _check_method(options: Options) -> None:
 
 def _check_pairs(o: Options) -> None:
     data, executor = o.observations is not None, o.borrowed.executor is not None
+    stated = o.noise_std is not None or o.noise_cov is not None
     conflicts = {
+        "likelihood states the noise itself, so leave out noise_std and "
+        "noise_cov.": o.likelihood is not None and stated,
+        "likelihood and noise_std='estimate' describe observations, and there are none. For "
+        "a closure, return (outputs, targets) and pass the negative log-likelihood as "
+        "loss_fn.": not data and (o.likelihood is not None or isinstance(o.noise_std, str)),
         "noise_std and noise_cov describe observations, and there are none. A forward that "
         "returns outputs needs observations; one that returns a loss takes no "
         "noise.": o.scalar and o.noise_given,

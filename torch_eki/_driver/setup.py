@@ -16,8 +16,9 @@ from torch_eki._evaluation.journal import Journal
 from torch_eki._evaluation.member import Forward
 from torch_eki._problem.arrays import entries
 from torch_eki._problem.coordinates import Coordinates, make_coordinates
-from torch_eki._problem.data import Data, Objective, make_data
+from torch_eki._problem.data import Data, Objective
 from torch_eki._problem.form import Form
+from torch_eki._problem.observations import make_data
 from torch_eki._problem.packing import Groups, Packing, make_packing
 from torch_eki._problem.penalty import Penalty
 from torch_eki._problem.problem import Problem, Start
@@ -45,7 +46,7 @@ class Setup:
             data = Objective.of(options.sign, packing.device)
         if options.observations is not None:
             noise = options.noise_std, options.noise_cov
-            data = make_data(options.observations, *noise, packing.device)
+            data = make_data(options.observations, *noise, packing.device, options.likelihood)
         form = options.form if options.form.names else _named(options.form, groups, packing)
         coordinates = make_coordinates(
             options.prior, options.bounds, options.log_scale, packing, form, options.sampling
@@ -82,7 +83,9 @@ class Setup:
         """``forward`` with its data."""
         options, packing, form = self.options, self.packing, self.options.form
         assert options.forward is not None and self.data is not None
-        forward = Forward(options.forward, form.numpy, packing.common, self.data.labels, form)
+        forward = Forward(
+            options.forward, form.numpy, packing.common, self.data.reader, form, options.batched
+        )
         return BlackBox(self.data, forward, options.batched, options.dispatcher, journal)
 
     def told(self) -> Data:
@@ -130,9 +133,9 @@ class Setup:
         sizes = self.packing.sizes
         if self.options.form.keyed:
             sizes = tuple(math.prod(shape) for shape in self.options.form.shapes if all(shape))
-        return Start(
-            centre, size, spread, members, sizes, from_prior and not from_box, from_box
-        )
+        sized = ensemble is not None or self.options.ensemble_size is not None
+        from_prior = from_prior and not from_box
+        return Start(centre, size, spread, members, sizes, from_prior, from_box, sized)
 
     def spread(self, groups: Groups, overall: Any = None) -> Tensor | None:
         """``(n,)`` from the groups' own, and ``overall`` for the groups without one."""

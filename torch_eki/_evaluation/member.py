@@ -2,15 +2,14 @@
 
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_eki._problem.arrays import as_tensor
 from torch_eki._problem.form import Form
-from torch_eki._problem.labels import Labels, require_order
+from torch_eki._problem.series import Reader
 
 # Exceptions that point to a fault in the code, rather than to unlucky parameters.
 _BUGS = (NameError, AttributeError, TypeError, ImportError, SyntaxError)
@@ -18,29 +17,46 @@ _BUGS = (NameError, AttributeError, TypeError, ImportError, SyntaxError)
 
 @dataclass(frozen=True)
 class Failure:
-    """A call that raised. Only ``error`` does not cross between processes."""
+    """A call that raised, or whose output was ``misshapen``: unlike the observations.
+
+    Only ``error`` does not cross between processes.
+    """
 
     traceback: str
     bug: bool = False
     error: BaseException | None = None
+    misshapen: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Many exceptions cannot be unpickled, and one such would break a process pool.
-        return Failure, (self.traceback, self.bug)
+        return Failure, (self.traceback, self.bug, None, self.misshapen)
 
 
 @dataclass(frozen=True)
 class Forward:
-    """The user's function, with the kind of array that it takes and the data's labels."""
+    """The user's function, with the form that it takes and the reader of what it returns."""
 
     function: Callable[[Any], Any]
     numpy: bool
     dtype: torch.dtype
-    labels: Labels = ()
+    reader: Reader = field(default_factory=Reader)
     form: Form | None = None
+    batched: bool = False
 
     def __call__(self, points: Tensor) -> Tensor | Failure:
         """Hand ``points`` over. The result may be the model's own buffer."""
+        if not (self.batched and len(points) == self.reader.listed > 1):
+            return self._call(points)
+        # With as many points as series, a list could hold an item for each of either.
+        parts = []
+        for half in (points[:1], points[1:]):
+            result = self._call(half)
+            if isinstance(result, Failure) or not result.ndim:
+                return result
+            parts.append(result.clone())
+        return torch.cat(parts)
+
+    def _call(self, points: Tensor) -> Tensor | Failure:
         parameters = (self.form or Form(self.numpy)).for_model(points, self.dtype)
         try:
             output = self.function(parameters)
@@ -54,5 +70,12 @@ class Forward:
             return Failure(text, isinstance(error, _BUGS), error)
         if output is None:
             return Failure("the model returned None.")
-        require_order(output, self.labels, "The model's output")
-        return as_tensor(output, "The model's output")
+        return read(self.reader, output, len(points) if self.batched else None)
+
+
+def read(reader: Reader, output: Any, rows: int | None = None) -> Tensor | Failure:
+    """What a model returned, as a tensor, unless it does not match the observations."""
+    try:
+        return reader(output, rows)
+    except ValueError as error:
+        return Failure(str(error), error=error, misshapen=True)

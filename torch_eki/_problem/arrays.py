@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_eki._problem.units import unit_of
+from torch_eki._problem.units import unit_of, unwrapped
 
 _NUMBERS = (int, float, complex, np.number, np.bool_)
 _TORCH_DTYPES = (np.float64, np.float32, np.float16, np.complex128, np.complex64)
@@ -59,7 +59,7 @@ def _from_other(value: Any, name: str, allow_complex: bool) -> Tensor:
         if not _only_numbers(value):
             return _stacked(value, name, allow_complex)
     elif type(value) is not np.ndarray and not isinstance(value, Mapping):
-        value = value.data if hasattr(value, "dims") else value
+        value = unwrapped(value)
         if unit_of(value) is not None:
             raise TypeError(
                 f"{name} must be plain numbers, but is in {unit_of(value)}. Pass its "

@@ -68,7 +68,7 @@ def read_bounds(bounds: Any, n: int, form: Form) -> Bounds:
             "For the same bounds on all, pass (low, high)."
         )
     named = isinstance(lows, Mapping)
-    labels = names_of(lows, "bounds"), names_of(highs, "bounds")
+    labels = names_of(lows), names_of(highs)
     if not form.names and all(labels) and labels[0] != labels[1]:
         raise ValueError(
             f"The lows of bounds are labelled {list(labels[0])} and the highs "
@@ -95,7 +95,7 @@ def sides_of(bounds: Any) -> tuple[Any, Any]:
     if hasattr(bounds, "iloc"):
         if bounds.shape[1:] == (2,):  # A table with a row for each parameter.
             return bounds.iloc[:, 0], bounds.iloc[:, 1]
-        if bounds.ndim == 1 and all(map(_is_pair, bounds)) and names_of(bounds, "bounds"):
+        if bounds.ndim == 1 and all(map(_is_pair, bounds)) and names_of(bounds):
             return bounds.map(lambda pair: pair[0]), bounds.map(lambda pair: pair[1])
     if _are_pairs(bounds):
         return [pair[0] for pair in bounds], [pair[1] for pair in bounds]

@@ -6,30 +6,30 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_eki._problem.arrays import as_tensor, require_finite
-from torch_eki._problem.labels import Labels, labels_of, require_order
 from torch_eki._problem.memory import empty
-from torch_eki._problem.noise import Noise, make_noise
+from torch_eki._problem.noise import Noise
 from torch_eki._problem.problem import Kind
+from torch_eki._problem.series import Reader, same_shape
 
 
 @dataclass(frozen=True)
 class Data:
-    """y with its noise.
+    """y with its noise, for least squares. Subclasses have other data terms.
 
     Attributes:
         values: ``(K,)`` in float64, the data that are present.
-        shape: that of the user's observations, missing ones included.
-        present: a flat mask over that shape, or None if nothing is missing.
+        shape: that of one run's output once ``reader`` has read it, missing data included.
+            None if only a run can show it.
+        present: a flat mask over all the data, or None if nothing is missing.
         noise: Γ for the data that are present.
-        labels: those of pandas observations.
+        reader: for what the model returns.
     """
 
     values: Tensor
-    shape: tuple[int, ...]
+    shape: tuple[int, ...] | None
     present: Tensor | None
     noise: Noise
-    labels: Labels
+    reader: Reader
 
     kind: ClassVar[Kind] = "residuals"
 
@@ -39,7 +39,7 @@ class Data:
 
     def require_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse one run's output unless it matches, apart from axes of length 1."""
-        if [k for k in shape if k != 1] != [k for k in self.shape if k != 1]:
+        if self.shape is not None and not same_shape(shape, self.shape):
             raise ValueError(
                 f"Each run of the model must return the shape of observations, {self.shape}"
                 f"; got {tuple(shape)}. Reshape one of them. The size must be the same in "
@@ -55,6 +55,14 @@ class Data:
         out = None if rows.requires_grad else empty(rows.shape, self.values)
         differences = torch.sub(rows, self.values, out=out)
         return self.noise.whiten_(differences, self.values.shape)
+
+    def fault(self, output: Tensor) -> str | None:
+        """Why ``residuals`` turned one run's finite output into NaN, if it did."""
+        return None
+
+    def noise_levels(self, row: Tensor, numpy: bool) -> Any:
+        """``Result.noise_std`` from a row of ``residuals``, if the noise is estimated."""
+        return None
 
     def magnitude(self) -> float:
         """‖y‖_Γ."""
@@ -73,7 +81,7 @@ class Objective(Data):
     def of(cls, sign: float, device: torch.device | str) -> "Objective":
         """For losses on ``device``."""
         zero = torch.zeros(1, dtype=torch.float64, device=device)
-        return cls(zero, (), None, Noise(), (), sign)
+        return cls(zero, (), None, Noise(), Reader(), sign)
 
     def loss(self, row: Tensor) -> Tensor:
         return row[0]
@@ -88,24 +96,3 @@ class Objective(Data):
 
     def residuals(self, outputs: Tensor) -> Tensor:
         return super().residuals(outputs).mul_(self.sign)
-
-
-def make_data(
-    observations: Any, noise_std: Any, noise_cov: Any, device: torch.device | str
-) -> Data:
-    """Check the observations, in which NaN marks a missing datum, and their noise."""
-    given = as_tensor(observations, "observations").to("cpu", torch.float64, copy=True)
-    shape, values = tuple(given.shape), given.flatten()
-    present = ~values.isnan()
-    if not present.any():
-        raise ValueError(
-            f"observations must hold at least one number that is not NaN; got {len(values)} "
-            "entries and none such."
-        )
-    require_finite(given.masked_fill(given.isnan(), 0), "observations")
-    mask = None if present.all() else present
-    labels = labels_of(observations)
-    require_order(noise_std, labels, "noise_std")
-    require_order(noise_cov, labels, "noise_cov")
-    noise = make_noise(noise_std, noise_cov, shape, mask)
-    return Data(values[present].to(device), shape, mask, noise, labels)

@@ -23,18 +23,24 @@ def moved(value: Any, device: torch.device | str, dtype: torch.dtype | None = No
 
     torch offers no ``to`` for these. The copy does not validate its arguments.
     """
-    if isinstance(value, Tensor):
-        return value.detach().to(
-            device, dtype if value.is_floating_point() else None, copy=True
-        )
-    if type(value) in (list, tuple):
-        return type(value)(moved(item, device, dtype) for item in value)
-    if isinstance(value, weakref.ref):  # A transform's cache of its own inverse.
-        return None
-    if not isinstance(value, Distribution | Transform):
-        return value
-    copy = object.__new__(type(value))
-    vars(copy).update({name: moved(item, device, dtype) for name, item in vars(value).items()})
-    if isinstance(copy, Distribution):
-        copy._validate_args = False
-    return copy
+    copies: dict[int, Any] = {}  # A transform and its inverse refer to each other.
+
+    def visit(item: Any) -> Any:
+        if isinstance(item, Tensor):
+            return item.detach().to(
+                device, dtype if item.is_floating_point() else None, copy=True
+            )
+        if type(item) in (list, tuple):
+            return type(item)(map(visit, item))
+        if isinstance(item, weakref.ref):  # In some releases, the cache of that inverse.
+            return None
+        if not isinstance(item, Distribution | Transform):
+            return item
+        if id(item) not in copies:
+            copy = copies[id(item)] = object.__new__(type(item))
+            vars(copy).update({name: visit(part) for name, part in vars(item).items()})
+            if isinstance(copy, Distribution):
+                copy._validate_args = False
+        return copies[id(item)]
+
+    return visit(value)

@@ -27,7 +27,8 @@ def count_parameters(x0: Any, ensemble: Any, prior: Any, bounds: Any) -> int:
         return math.prod(getattr(ensemble, "shape", ())[1:])
     if prior is not None:
         return sum(math.prod(shape_of(item)) for item in _values(prior))
-    return entries(bounds) // 2
+    sides = bounds if isinstance(bounds, list | tuple) else ()
+    return max(entries(bounds) // 2, *map(entries, sides), 0)
 
 
 def from_x0(x0: Any) -> tuple[Tensor, Form]:
@@ -45,7 +46,7 @@ def from_x0(x0: Any) -> tuple[Tensor, Form]:
             f"x0 must be a flat vector of parameters, got shape {tuple(x.shape)}. Flatten "
             "it, name it in a dict, or pass a row for each member as ensemble."
         )
-    names = names_of(x0, "x0", axis=int(x.ndim == 2 and len(x) == 1))
+    names = names_of(x0, axis=int(x.ndim == 2 and len(x) == 1))
     return _own(x.flatten(), _labelled(names, numpy=not isinstance(x0, Tensor)))
 
 
@@ -55,7 +56,7 @@ def from_ensemble(ensemble: Any) -> tuple[Tensor, Form]:
         shapes = [as_tensor(value, "ensemble").shape[1:] for value in ensemble.values()]
         form = _keyed(ensemble, shapes, numpy=not _has_tensor(ensemble.values()))
     else:
-        names = names_of(ensemble, "ensemble", axis=1)
+        names = names_of(ensemble, axis=1)
         form = _labelled(names, numpy=not isinstance(ensemble, Tensor))
     members = form.members(ensemble)
     if members.ndim != 2 or not members.numel():
@@ -120,7 +121,7 @@ def _form_of_ranges(prior: Any, bounds: Any) -> tuple[Tensor, Form]:
     if any(isinstance(value, Mapping) for value in (prior, *sides)):
         form = _keyed(*_named_shapes(prior, sides), numpy=numpy)
         return like.new_empty(sum(map(math.prod, form.shapes))), form
-    form = _labelled(names_of(sides[0], "bounds") or names_of(sides[1], "bounds"), numpy)
+    form = _labelled(names_of(sides[0]) or names_of(sides[1]), numpy)
     n = max(map(entries, sides))
     if prior is not None:
         n = max(n, sum(math.prod(shape_of(item)) for item in _values(prior)))

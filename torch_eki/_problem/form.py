@@ -74,10 +74,10 @@ class Form:
     def by_name(self, value: Any, keyword: str) -> dict[Hashable, Any] | None:
         """The items of a dict or labelled series, with the names checked; else None."""
         if not isinstance(value, Mapping):
-            labels = names_of(value, keyword) if self.names else ()
+            labels = names_of(value) if self.names else ()
             if not labels:
                 return None
-            value = dict(zip(labels, np.asarray(value), strict=True))
+            value = dict(zip(labels, as_tensor(value, keyword), strict=True))
         if not self.names:
             raise ValueError(
                 f"{keyword} names parameters, but the parameters have no names. Give solve "
@@ -107,8 +107,8 @@ class Form:
 
     def members(self, ensemble: Any) -> Tensor:
         """``(J, n)`` from rows, or from a dict or table with J values for each name."""
-        if self.names and (columns := names_of(ensemble, "ensemble", axis=1)):
-            ensemble = dict(zip(columns, np.asarray(ensemble).T, strict=True))
+        if self.names and (columns := names_of(ensemble, axis=1)):
+            ensemble = dict(zip(columns, as_tensor(ensemble, "ensemble").T, strict=True))
         if not isinstance(ensemble, Mapping):
             return as_tensor(ensemble, "ensemble")
         self.by_name(ensemble, "ensemble")

@@ -39,7 +39,7 @@ def read_log_scale(log_scale: Any, n: int, form: Form) -> Tensor:
     """``(n,)`` booleans on the CPU, from True, a mask, names, or a dict of masks."""
     if isinstance(log_scale, str):
         log_scale = [log_scale]
-    labelled = isinstance(log_scale, Mapping) or names_of(log_scale, "log_scale")
+    labelled = isinstance(log_scale, Mapping) or names_of(log_scale)
     if not labelled and np.iterable(log_scale):
         items = list(log_scale)
         if not items:

@@ -29,7 +29,7 @@ class Noise:
             upper = self.root.T.to(residuals)
             return torch.linalg.solve_triangular(upper, residuals, upper=True, left=False)
         if self.std is not None:
-            residuals /= _spread_over(self.std, shape).to(residuals)
+            residuals /= spread_over(self.std, shape).to(residuals)
         return residuals
 
 
@@ -59,7 +59,7 @@ def make_noise(
         return Noise()
     std = as_tensor(noise_std, "noise_std").to("cpu", torch.float64, copy=True)
     if shape is not None:
-        std = _spread_over(std, shape)
+        std = spread_over(std, shape)
     used = std.flatten() if present is None else torch.where(present, std, 1.0)
     bad = (~((used > 0) & used.isfinite())).nonzero()
     if len(bad):
@@ -71,7 +71,8 @@ def make_noise(
     return Noise(std=std if present is None else std[present])
 
 
-def _spread_over(std: Tensor, shape: tuple[int, ...]) -> Tensor:
+def spread_over(std: Tensor, shape: tuple[int, ...], name: str = "noise_std") -> Tensor:
+    """Flat, with one deviation for each output of ``shape``."""
     size = math.prod(shape)
     if std.numel() == 1 or (std.numel() == size and std.squeeze().ndim == 1 == _axes(shape)):
         return std.flatten().expand(size)
@@ -81,7 +82,7 @@ def _spread_over(std: Tensor, shape: tuple[int, ...]) -> Tensor:
         return std.expand(shape).flatten()
     except RuntimeError:
         raise ValueError(
-            f"noise_std must be one number or one for each output, of shape {shape}; "
+            f"{name} must be one number or one for each output, of shape {shape}; "
             f"got shape {tuple(std.shape)}."
         ) from None
 

@@ -54,6 +54,7 @@ class Start:
         sizes: how many of the n entries belong to each of the user's tensors.
         from_prior: true if the user gave a prior and no starting point.
         from_box: true if the user gave finite bounds, and neither of those.
+        sized: true if the user chose J, by ``ensemble_size`` or ``ensemble``.
     """
 
     centre: Tensor
@@ -63,3 +64,4 @@ class Start:
     sizes: tuple[int, ...] = ()
     from_prior: bool = False
     from_box: bool = False
+    sized: bool = False
