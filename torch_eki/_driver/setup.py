@@ -77,6 +77,7 @@ class Setup:
             options.settings,
             None if self.data is None else self.data.kind,
             options.workers,
+            options.memory_limit,
         )
 
     def black_box(self, journal: Journal | None = None) -> BlackBox:

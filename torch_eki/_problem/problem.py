@@ -30,6 +30,7 @@ class Problem:
         kind: what a black box's runs hold, as in ``Runs``. None for a closure, whose
             first run shows it.
         workers: how many runs go on at once, if the user said so.
+        memory_limit: the bytes that a step may need, for a method whose ensemble grows.
     """
 
     penalty: Penalty
@@ -39,6 +40,7 @@ class Problem:
     settings: Settings = field(default_factory=Settings)
     kind: Kind | None = None
     workers: int | None = None
+    memory_limit: float = float("inf")
 
 
 @dataclass(frozen=True)
