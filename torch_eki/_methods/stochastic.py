@@ -66,12 +66,13 @@ class Stochastic(Span, kind="stochastic"):
 
 
 def _used_up(data: Spectrum, time: float, h: float) -> bool:
-    """Whether the data have halved the variance in most of the members' J − 1 directions.
+    """Whether the data have cut into the variance of most of the members' J − 1 directions.
 
-    For a linear model, an eigenvalue λ at time t means that the share tλ has gone.
+    For a linear model, an eigenvalue λ at time t means that the share tλ has gone. With too
+    few members, sampling noise holds tλ near ½ however much has, so a quarter counts.
     """
     gone = (time + h) * data.values / (1 + h * data.values)
-    return 2 * int((gone > 0.5).sum()) > len(data.vectors) - 1
+    return 2 * int((gone > 0.25).sum()) > len(data.vectors) - 1
 
 
 def start(start: Start, problem: Problem, generator: torch.Generator) -> Stochastic:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import torch
 
-from torch_eki._methods.posterior.iteration import Posterior
+from torch_eki._methods.posterior.iteration import NEEDS_CURVATURE, Posterior
 from torch_eki._methods.posterior.sample import posterior_size
 from torch_eki._methods.posterior.search import PosteriorSearch
 from torch_eki._methods.protocol import Method, State
@@ -26,6 +26,8 @@ def method(search: Method) -> Method:
     """The row of the table of methods, given the method that finds the minimum."""
 
     def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
+        if problem.kind == "scalar":
+            raise ValueError(NEEDS_CURVATURE)
         n = len(start.centre)
         if start.ensemble is not None or problem.outputs is None or start.size <= n:
             return Posterior.around(start, problem, generator)

@@ -93,7 +93,7 @@ class Averaging(State, kind="posterior/averaging"):
         fit = Regression.of(x, found.runs.values.to(x), self.fit, kept)
         noise = math.sqrt(kept * self.noise**2 + (1 - kept) * found.noise**2)
         state = replace(self, fit=fit, noise=noise)._solved(fit, found, task)
-        return state, Report(before, verdict=state.scatter.verdict(problem, x.shape[1]))
+        return state, Report(before, verdict=state.scatter.verdict(problem, x.shape[1], noise))
 
     def estimate(self) -> Tensor:
         return self.gaussian.mean.to(self.design.like)

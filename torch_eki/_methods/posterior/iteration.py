@@ -23,6 +23,12 @@ _LARGEST_LR = 2
 # Noise of this norm, in units of the data's, cannot keep the iteration from settling.
 _FAINT = 0.02
 
+NEEDS_CURVATURE = (
+    "method='posterior' needs the curvature of Φ, which a scalar loss hides. Use solve with "
+    "the model's outputs, or have a closure return residuals, or (outputs, targets) with a "
+    "loss_fn."
+)
+
 
 @dataclass(frozen=True)
 class Posterior(Span, kind="posterior", version=2):
@@ -67,10 +73,7 @@ class Posterior(Span, kind="posterior", version=2):
             )
         found = survey(self.settled((WIDENING - 1) * self.anomalies, task), task)
         if found.runs.kind == "scalar":
-            raise ValueError(
-                "method='posterior' needs the curvature of Φ, which a scalar loss hides. "
-                "Return residuals, or (outputs, targets) with a loss_fn."
-            )
+            raise ValueError(NEEDS_CURVATURE)
         wide, step = found.span, update(found)
         moves = self._on_pattern(step.anomalies) - wide.anomalies + task.lr * step.shift
         after = wide.settled(moves, task)
