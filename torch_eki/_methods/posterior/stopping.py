@@ -127,8 +127,8 @@ class Scatter:
     def verdict(self, problem: Problem, n: int, noise: float) -> Verdict | None:
         """Set once the error of the mean no longer matters, or if it never falls."""
         tol = problem.settings.tol
-        # A model that is noisier than the data is held to its own noise, and std says so.
-        allowed = (_ERROR * max(noise, 1)) ** 2 if tol is None else 2 * tol / n
+        # A model far noisier than the data is held to its own noise, which std includes.
+        allowed = (_ERROR * max(noise / 2, 1)) ** 2 if tol is None else 2 * tol / n
         if self.memory < _MEMORY or self.variance > allowed or self.doubt > _DOUBT:
             return self.stalled()
         return Verdict(
