@@ -21,6 +21,8 @@ MODULES = {
     "torch_eki.plots": "torch_eki/plots.py",
     "torch_eki.diagnostics": "torch_eki/diagnostics.py",
 }
+# Types that a public function returns, but that users never import.
+RETURNED = {"profile": ["torch_eki._results.intervals.Profiles"]}
 LINK = re.compile(r"(?:(?<=\]\()|(?<=\]: ))(?!https?:|#)[^)#\s]+")
 FORMULA = re.compile(r'(?s)<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>')
 
@@ -83,6 +85,7 @@ def _with_docstrings(index: str) -> str:
         parts.append(f"## `{module}`")
         for name in _public_names(ROOT / path):
             parts.append(f"::: {module}.{name}")
+            parts += [f"::: {returned}" for returned in RETURNED.get(name, [])]
             index = re.sub(rf"(?m)^\| (`{name}\b[^`]*`)", rf"| [\1][{module}.{name}]", index)
     return "\n\n".join([index, *parts])
 

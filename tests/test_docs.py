@@ -12,9 +12,11 @@ from matplotlib import pyplot
 
 import torch_eki
 from torch_eki import diagnostics, plots
+from torch_eki._driver.options import KEYWORDS
 from torch_eki._methods import METHODS
 
 ROOT = Path(__file__).parents[1]
+FITTERS = [torch_eki.TEKIOptimizer, torch_eki.solve, torch_eki.minimize, torch_eki.profile]
 every_page = pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
 )
@@ -51,11 +53,31 @@ def test_links_and_paths_lead_somewhere(page):
         assert (ROOT / path).exists(), path
 
 
+def keywords(function):
+    parameters = inspect.signature(function).parameters.values()
+    return [each.name for each in parameters if each.kind != each.VAR_KEYWORD]
+
+
+def described(function):
+    return set(re.findall(r"(?m)^    (\w+):", inspect.getdoc(function)))
+
+
+@pytest.mark.parametrize("function", FITTERS)
+def test_the_docstring_describes_every_keyword(function):
+    assert set(keywords(function)) <= described(function)
+
+
+def test_no_keyword_or_attribute_is_left_undescribed():
+    assert set().union(*map(described, FITTERS)) >= KEYWORDS
+    attributes = {name for name in torch_eki.Result.__annotations__ if name[0] != "_"}
+    assert attributes <= described(torch_eki.Result)
+
+
 def test_the_reference_lists_every_public_name_and_keyword():
     text = (ROOT / "docs/reference.md").read_text()
-    names = [*torch_eki.__all__, *diagnostics.__all__, *plots.__all__]
-    for function in (torch_eki.TEKIOptimizer, torch_eki.solve):
-        names += [name for name in inspect.signature(function).parameters if name != "options"]
+    names = [*torch_eki.__all__, *diagnostics.__all__, *plots.__all__, *KEYWORDS]
+    for function in FITTERS:
+        names += keywords(function)
     names += [name for name in vars(torch_eki.TEKIOptimizer) if name[0] != "_"]
     names += [name for name in torch_eki.Result.__annotations__ if name[0] != "_"]
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []

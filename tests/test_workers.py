@@ -244,8 +244,9 @@ def test_the_optimizer_sends_tensors_follows_its_model_and_ends_its_processes(tm
         [u], forward=forward, observations=[1, 2], method="exponential", timeout=60, seed=0
     )
     assert optimizer.step() == pytest.approx(2.5)
-    scale[0] = 0.0
-    assert u.any() and optimizer.step() == pytest.approx(2.5)
+    scale[0] = -1.0
+    expected = 0.5 * (-u - torch.tensor([1, 2])).square().sum().item()
+    assert u.any() and optimizer.step() == pytest.approx(expected)
     assert pickle.loads(cloudpickle.dumps(optimizer)).evaluations == optimizer.evaluations
     assert [pid != os.getpid() and alive(pid) for pid in noted(tmp_path)] == [True]
     del optimizer

@@ -199,12 +199,3 @@ def _within(timeout: float, call: Callable[[], Any]) -> Any:
         ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit)
     )
     return timed_out(timeout)
-
-
-def run_on(
-    executor: Any, forward: Forward, points: Tensor, rows: list[int]
-) -> Generator[tuple[int, Tensor | Failure], None, None]:
-    """Each row with its result, as they end."""
-    dispatcher = OnExecutor(executor) if hasattr(executor, "submit") else executor
-    for row, result, _ in dispatcher.run(forward, points, rows):
-        yield row, result
