@@ -1,4 +1,4 @@
-"""The speed-up on Dask for a slow model: ``python -m benchmarks.parallel``."""
+"""The speed-up of parallel runs for a slow model: ``python -m benchmarks.parallel``."""
 
 import time
 from typing import Any
@@ -18,8 +18,8 @@ def slow_decay(p: Any) -> Any:
     return p[0] * np.exp(-p[1] * TIMES) + p[2] * np.exp(-p[3] * TIMES)
 
 
-def timed(method: str, executor: Client | None) -> tuple[float, Any]:
-    """The seconds that a fit takes, and its answer."""
+def timed(method: str, **options: Any) -> tuple[float, int]:
+    """The seconds that a fit takes, and its runs."""
     data = slow_decay([2.0, 3.0, 1.0, 0.5])
     began = time.perf_counter()
     result = solve(
@@ -29,14 +29,14 @@ def timed(method: str, executor: Client | None) -> tuple[float, Any]:
         method=method,
         ensemble_size=MEMBERS,
         max_evaluations=300,
-        executor=executor,
         seed=0,
+        **options,
     )
-    return time.perf_counter() - began, result.x
+    return time.perf_counter() - began, result.evaluations
 
 
 def main() -> None:
-    """Print the ratio for the default method and for a flow."""
+    """Print the speed-ups for the default method and for a flow."""
     with (
         LocalCluster(
             n_workers=2,
@@ -47,13 +47,18 @@ def main() -> None:
         ) as cluster,
         Client(cluster) as client,
     ):
-        timed("exponential", client)  # The workers import torch once.
+        timed("exponential", executor=client)  # Dask's workers import torch once.
+        routes = {
+            f"Dask, {SLOTS} threads": {"executor": client},
+            f"`workers={SLOTS}`, with their start": {"workers": SLOTS, "timeout": 60},
+        }
+        print("| Method | Route | Runs | Seconds | Speed-up |\n|---|---|---|---|---|")
         for method in ("auto", "exponential"):
-            (serial, x), (parallel, same) = timed(method, None), timed(method, client)
-            print(
-                f"{method:12} {serial / parallel:.1f} times the serial speed on {SLOTS} slots "
-                f"(target 5); same answer: {np.array_equal(x, same)}"
-            )
+            times = {"in turn": timed(method)}
+            times |= {route: timed(method, **options) for route, options in routes.items()}
+            for route, (seconds, runs) in times.items():
+                ratio = times["in turn"][0] / seconds
+                print(f"| {method} | {route} | {runs} | {seconds:.1f} | {ratio:.1f} |")
 
 
 if __name__ == "__main__":

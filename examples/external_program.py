@@ -20,16 +20,15 @@ from torch_eki import plots, solve
 Array = NDArray[np.float64]
 
 PROGRAM = Path(__file__).with_name("reactor.py")
-NAMES = ["k1", "k2", "first amount"]
-TRUTH = np.array([0.8, 0.3, 2.0])
+TRUTH = {"k1": 0.8, "k2": 0.3, "amount": 2.0}
 NOISE = 0.02
 
 
-def run_reactor(scratch: str, parameters: Array) -> Array:
+def run_reactor(scratch: str, parameters: dict[str, float]) -> Array:
     """One run, in a folder of its own. If it raises or hangs, it counts as failed."""
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
         path = Path(folder, "input.txt")
-        np.savetxt(path, parameters)
+        np.savetxt(path, [parameters["k1"], parameters["k2"], parameters["amount"]])
         run = subprocess.run(
             [sys.executable, "-I", "-S", PROGRAM, path], capture_output=True, text=True
         )
@@ -40,7 +39,7 @@ def run_reactor(scratch: str, parameters: Array) -> Array:
 
 def measurements() -> Array:
     """Made-up data from the exact solution, with one reading missing."""
-    k1, k2, first = TRUTH
+    k1, k2, first = TRUTH.values()
     times = 0.4 * np.arange(1, 21)
     a = first * np.exp(-k1 * times)
     b = k1 / (k1 - k2) * (first * np.exp(-k2 * times) - a)
@@ -61,7 +60,7 @@ def main() -> None:
         result = solve(
             partial(run_reactor, scratch),
             measurements(),
-            x0=[2.0, 1.0, 1.0],
+            x0={"k1": 2.0, "k2": 1.0, "amount": 1.0},
             noise_std=NOISE,
             bounds=(0, None),
             workers=4,
@@ -71,11 +70,11 @@ def main() -> None:
             progress=True,
         )
     print(result)
-    print("truth:", dict(zip(NAMES, TRUTH.tolist(), strict=True)))
+    print("truth:", TRUTH)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
     plots.plot_convergence(result, ax=left)
-    plots.plot_parameters(result, ax=right, names=NAMES, truth=TRUTH)
+    plots.plot_parameters(result, ax=right, truth=TRUTH)
     figure.savefig(path := arguments.output / "external_program.png", dpi=120)
     print("figure:", path)
 
