@@ -23,6 +23,7 @@ MODULES = {
 }
 # Types that a public function returns, but that users never import.
 RETURNED = {"profile": ["torch_eki._results.intervals.Profiles"]}
+NO_SIGNATURE = "\n    options: {merge_init_into_class: false}"
 LINK = re.compile(r"(?:(?<=\]\()|(?<=\]: ))(?!https?:|#)[^)#\s]+")
 FORMULA = re.compile(r'(?s)<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>')
 
@@ -61,13 +62,13 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
 
 
 def on_page_content(content: str, **_: Any) -> str:
-    """Typeset the formulas."""
+    """Typeset the formulas, and mend the docstrings' mark for a block of code."""
 
     def typeset(found: re.Match[str]) -> str:
         display = "block" if found[1] == "div" else "inline"
         return convert(html.unescape(found[2]), display=display)
 
-    return FORMULA.sub(typeset, content)
+    return FORMULA.sub(typeset, content).replace("<p>Example::</p>", "<p>Example:</p>")
 
 
 def _uri(path: Path) -> str:
@@ -84,8 +85,8 @@ def _with_docstrings(index: str) -> str:
     for module, path in MODULES.items():
         parts.append(f"## `{module}`")
         for name in _public_names(ROOT / path):
-            parts.append(f"::: {module}.{name}")
-            parts += [f"::: {returned}" for returned in RETURNED.get(name, [])]
+            parts.append(f"::: {module}.{name}" + NO_SIGNATURE * (name == "Result"))
+            parts += [f"::: {kind}{NO_SIGNATURE}" for kind in RETURNED.get(name, [])]
             index = re.sub(rf"(?m)^\| (`{name}\b[^`]*`)", rf"| [\1][{module}.{name}]", index)
     return "\n\n".join([index, *parts])
 
