@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_eki import EvaluationError, TEKIOptimizer, minimize, solve
+from torch_eki._driver.engine import arithmetic
 
 T = np.linspace(0, 4, 30)
 TRUTH = [2, 0.7]
@@ -138,8 +139,6 @@ def test_the_same_runs_are_outliers_in_any_unit(unit, residuals):
 
 def failures(forward, rounds, **options):
     """How many runs are refused if a method asks for these rounds of points."""
-    from torch_eki._driver.engine import arithmetic
-
     u = torch.tensor(rounds[0][0], dtype=torch.float64)
     opt = TEKIOptimizer([u], forward=lambda p: forward(p.numpy()), **options)
     engine = opt._engine.striding(opt.param_groups)

@@ -44,6 +44,14 @@ def test_a_state_dict(version, name):
 
 
 @every_format
+@pytest.mark.parametrize("name", ["exponential", "adaptive", "dopri5", "stochastic", "asked"])
+def test_a_flow_keeps_its_state_rather_than_starting_again(version, name):
+    opt = RUNS[name][0]()[0]
+    opt.load_state_dict(table(version, "state-dicts")[name]["optimizer"])
+    assert opt.state_dict()["state"][0]["content"]["snapshot"]["state"]["kind"] != "restart"
+
+
+@every_format
 @pytest.mark.parametrize("name", CHECKPOINTS)
 def test_a_checkpoint(version, name, tmp_path):
     result = fit(checkpoint=copied(version, name, tmp_path), **CHECKPOINTS[name])

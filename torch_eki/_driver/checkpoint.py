@@ -1,7 +1,7 @@
 """The checkpoint of ``solve``.
 
 Each run is appended to the file as it ends, and so is each step. The file is written anew
-only once it has doubled, and at the end, so the cost is in proportion to the steps.
+only once it has grown severalfold, and at the end, so the cost is in proportion to the steps.
 """
 
 import os
@@ -32,8 +32,9 @@ from torch_eki._evaluation.errors import EvaluationWarning
 from torch_eki._evaluation.journal import Batch, Ended, Journal
 from torch_eki._problem.caller import user_level
 
-# A smaller file is not worth writing anew, in bytes.
-_SMALL = 2**18
+# The file is written anew once its records take this many times the room of its base, which
+# adds a sixteenth to the cost. A large one may only grow by its base and this many bytes.
+_GROWTH, _MOST_BYTES = 16, 2**26
 # The members of the last state are saved for show up to this many numbers.
 _LARGEST_ENSEMBLE = 2**22
 # After a write has failed, wait this many times as long as it took.
@@ -99,7 +100,8 @@ class Checkpoint:
 
     def add_step(self, fit: Fit) -> None:
         """Save the advance that has just ended."""
-        if self._file.appended > self._file.base_size + _SMALL:
+        base = self._file.base_size
+        if self._file.appended > min(_GROWTH * base, base + _MOST_BYTES):
             self._file.close()
         self._add(fit, lambda: ("step", _encoded(fit, 0, self._rows, self._logged)), 0.0)
         self._mark(fit)

@@ -31,6 +31,8 @@ def converted(content: Record, problem: Problem, device: torch.device) -> Record
     old = _on(device, content["snapshot"]["state"])
     kind = _KINDS.get(old["class"], "")
     snapshot["state"] = {**_unnamed(old), "kind": kind, "version": 1}
+    if kind == "stochastic":
+        snapshot["state"]["exhausted"] = False
     # The points of an ask were not saved. Only a flow is sure to ask for them again.
     stale = kind in ("", "posterior")
     snapshot["told"] = [_batch(batch) | {"stale": stale} for batch in snapshot["told"]]
