@@ -13,8 +13,7 @@ from torch_eki._driver.snapshot import Snapshot
 from torch_eki._evaluation.black_box import BlackBox, require_rows
 from torch_eki._evaluation.errors import PointsNeeded
 from torch_eki._evaluation.journal import Batch, Journal
-from torch_eki._evaluation.member import Failure
-from torch_eki._problem.arrays import as_tensor
+from torch_eki._evaluation.member import Failure, read
 from torch_eki._problem.data import Data
 from torch_eki._problem.packing import Groups
 
@@ -47,7 +46,7 @@ def tell(engine: Engine, outputs: Any) -> tuple[Engine, float | None]:
     if isinstance(outputs, list | tuple):
         _store_rows(batch, outputs, data, snapshot)
     else:
-        values = as_tensor(outputs, "outputs")
+        values = data.reader(outputs, len(batch.done))
         require_rows(values, len(batch.done), data, "tell")
         batch.store_all(values.clone(), math.nan)
     engine = engine.having(told=(*snapshot.told, batch), asked=None)
@@ -69,7 +68,7 @@ def _store_rows(batch: Batch, outputs: Sequence[Any], data: Data, snapshot: Snap
     )
     for row, output in enumerate(outputs):
         result = (
-            Failure("it was told as None.") if output is None else as_tensor(output, "outputs")
+            Failure("it was told as None.") if output is None else read(data.reader, output)
         )
         model.store(batch, row, result, math.nan, tally)
 

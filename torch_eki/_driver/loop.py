@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from torch import Tensor
+
 from torch_eki._driver import history
 from torch_eki._driver.checkpoint import Checkpoint, Fit
 from torch_eki._driver.engine import Engine
@@ -17,6 +19,7 @@ from torch_eki._evaluation.errors import BudgetExhausted, EvaluationError
 from torch_eki._evaluation.journal import Ended
 from torch_eki._evaluation.runner import Runner
 from torch_eki._methods.protocol import Verdict
+from torch_eki._problem.estimated_noise import EstimatedNoiseData
 from torch_eki._results.result import Result
 
 
@@ -115,7 +118,7 @@ class Loop:
         tally = self._runner.tally
         self._runner = runner = self._new_runner("closing")
         runner.tally, runner.budget = tally, self._stopping.budget
-        loss = self._final_loss(stop, runner)
+        loss, outputs = self._final_run(stop, runner)
         if loss is None:
             loss = self._last_loss()
             note = " The model could not be run at x, so loss is the last one measured."
@@ -127,27 +130,31 @@ class Loop:
         if len(rows) > len(known):
             self._watch(self._progress(rows[-1], engine))
         announce(self._fit.engine.snapshot, spent.snapshot)
-        return make_result(engine, self._problem, verdict, loss, runner.tally, rows)
+        return make_result(engine, self._problem, verdict, loss, runner.tally, rows, outputs)
 
-    def _final_loss(self, stop: _Stop, runner: Runner) -> float | None:
+    def _final_run(self, stop: _Stop, runner: Runner) -> tuple[float | None, Tensor | None]:
+        """Φ at x, and the values of the run that this took, if any."""
         setup, state = stop.engine.setup, stop.engine.snapshot.state
         known = state.loss() if stop.loss is None else stop.loss
+        estimating = isinstance(setup.data, EstimatedNoiseData)
         uncertainty = uncertainty_of(stop.engine) if setup.coordinates.transformed else None
         if uncertainty is not None and uncertainty.bayesian:
             # x is the mean in natural coordinates, which is not the state's estimate.
             mean = uncertainty.mean().to(state.estimate())
             point = setup.centre(setup.coordinates.clipped(mean))
             penalty = self._problem.penalty.value(point)
-        elif known is not None:
-            return known
+            known = None
+        elif known is not None and not (estimating and state.outputs() is None):
+            return known, None
         else:
             point, penalty = state.estimate(), state.penalty(self._problem)
         try:
             need = 1 if runner.tally.usual is None else 0
-            loss = runner(point[None].clone(), need).misfit(0) + penalty
+            runs = runner(point[None].clone(), need)
         except BudgetExhausted:
-            return None
-        return loss if math.isfinite(loss) else None
+            return known, None
+        loss = runs.misfit(0) + penalty
+        return (loss, runs.values[0]) if math.isfinite(loss) else (known, None)
 
     def _last_loss(self) -> float:
         return self._fit.rows[-1]["loss"] if self._fit.rows else math.inf

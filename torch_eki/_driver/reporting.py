@@ -91,9 +91,14 @@ def make_result(
     loss: float,
     tally: Tally,
     history: list[dict[str, float]],
+    outputs: Tensor | None = None,
 ) -> Result:
-    """Gather a result, without running the model."""
-    state = engine.snapshot.state
+    """Gather a result, without running the model. ``outputs`` are those of a run at x."""
+    state, data = engine.snapshot.state, engine.setup.data
+    outputs = state.outputs() if outputs is None else outputs
+    levels = None
+    if data is not None and outputs is not None:
+        levels = data.noise_levels(outputs, engine.setup.options.form.numpy)
     if tally.responsive is False:
         verdict = Verdict(False, UNRESPONSIVE, verdict.limit)
     elif verdict.converged:
@@ -118,6 +123,7 @@ def make_result(
         theta=theta_for_user(engine),
         _uncertainty=uncertainty,
         status=verdict.status,
+        noise_std=levels,
         runs=_runs(engine, tally),
         _state=state if state.kind == "profile" else None,
         minima=_minima(engine, problem),

@@ -63,7 +63,7 @@ class BlackBox:
             runner.tally = replace(runner.tally, shape=tuple(batch.outputs.shape[1:]))
         runs = self.read(batch, runner.tally)
         batch.ok = runs.ok  # The runner marks the failed runs in this very tensor.
-        return runs, dict(batch.raised)
+        return runs, self._faults(batch, runs) | dict(batch.raised)
 
     def read(self, batch: Batch, tally: Tally) -> Runs:
         """The values that a method sees, none of them marked as failed yet."""
@@ -78,7 +78,10 @@ class BlackBox:
     ) -> None:
         """End one run. An output of the wrong shape fails it, unless none has been right."""
         outcome = result.traceback if isinstance(result, Failure) else result
-        if isinstance(outcome, Tensor):
+        if isinstance(result, Failure) and result.misshapen:
+            self._misshapen.append(ValueError(result.traceback))
+            outcome = f"{WRONG_SHAPE}: {result.traceback}"
+        elif isinstance(outcome, Tensor):
             outcome = self._shaped(outcome, self._shape(batch, tally))
         batch.store(row, outcome, seconds, self.data.values.device)
         self._changed((row, outcome, seconds))
@@ -86,6 +89,13 @@ class BlackBox:
         wrong = self._misshapen
         if never_right and wrong and (len(wrong) >= CONCLUSIVE or batch.done.all()):
             raise wrong[0]
+
+    def _faults(self, batch: Batch, runs: Runs) -> dict[int, str]:
+        """Why a likelihood has refused outputs, by row."""
+        if self.data.shape is not None or batch.outputs is None:
+            return {}
+        rows = runs.values[:, 0].isnan().nonzero()[:, 0].tolist()
+        return {row: fault for row in rows if (fault := self.data.fault(batch.outputs[row]))}
 
     def _shape(self, batch: Batch, tally: Tally) -> tuple[int, ...] | None:
         """That of an output. Under a likelihood, only a first output can show it."""
