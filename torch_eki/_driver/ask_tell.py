@@ -64,7 +64,7 @@ def _store_rows(batch: Batch, outputs: Sequence[Any], data: Data, snapshot: Snap
     shapes = (told.outputs.shape[1:] for told in snapshot.told if told.outputs is not None)
     model, tally = (
         BlackBox(data),
-        replace(snapshot.tally, shape=next(shapes, snapshot.tally.shape)),
+        snapshot.tally.having(shape=next(shapes, snapshot.tally.shape)),
     )
     for row, output in enumerate(outputs):
         result = (

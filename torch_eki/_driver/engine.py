@@ -74,7 +74,7 @@ class Engine:
 
     def having(self, **changes: Any) -> "Engine":
         """With these fields of the snapshot changed."""
-        return Engine(self.setup, replace(self.snapshot, **changes))
+        return Engine(self.setup, self.snapshot.having(**changes))
 
     def runner(
         self, model: Model, budget: float = math.inf, problem: Problem | None = None
@@ -160,7 +160,7 @@ class Engine:
             # A method takes failures for a wall and backs away. If the estimate fails as
             # well, they are an outage, and that must stop the run while its state is sound.
             runner(snapshot.state.estimate()[None].clone(), need=1)
-        if not state.estimate().isfinite().all():
+        if not math.isfinite(torch.linalg.vector_norm(state.estimate(), math.inf)):
             raise FloatingPointError(
                 "The update overflowed, and nothing has changed. Lower lr or spread, or "
                 "rescale the model's outputs."

@@ -4,7 +4,6 @@
 """
 
 import zlib
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -69,7 +68,7 @@ def encode_engine(engine: Engine, largest_ensemble: int, logged: int = 0) -> Con
         summary = summary.with_members(snapshot.state, engine.setup.problem(()))
     if summary.members is not None or (largest_ensemble and snapshot.verdict):
         summary = summary.with_uncertainty(snapshot.state)
-    saved = encode(replace(snapshot, tally=replace(snapshot.tally, log=RunLog())))
+    saved = encode(snapshot.having(tally=snapshot.tally.having(log=RunLog())))
     del saved["tally"]["log"]
     return {"snapshot": saved, "summary": encode(summary), "runs": encode(log.merged(logged))}
 

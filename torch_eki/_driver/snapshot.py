@@ -9,6 +9,7 @@ from torch_eki._evaluation.closure import Habits
 from torch_eki._evaluation.errors import EvaluationWarning
 from torch_eki._evaluation.journal import Batch
 from torch_eki._evaluation.runner import Tally
+from torch_eki._evaluation.value import Value
 from torch_eki._methods.protocol import State, Verdict
 from torch_eki._problem.caller import user_level
 
@@ -35,7 +36,7 @@ class Stride:
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class Snapshot(Value):
     """Replaced as a whole, so that a step completes or changes nothing.
 
     Attributes:

@@ -33,19 +33,24 @@ class Attempt:
 
     def entries(self, points: Array | None, penalties: Array | None) -> Entries:
         """The runs that have ended. ``points`` and ``penalties`` are for all the points."""
-        ended = self.batch.done.nonzero()[0]
-        rows = np.array(self.rows)[ended]
-        losses = self.misfits[ended] + (0.0 if penalties is None else penalties[rows])
-        errors = [(int(ended.searchsorted(i)), _brief(text)) for i, text in self.errors.items()]
-        for place, _ in errors:
-            losses[place] = math.inf
-        return Entries(
-            np.full(len(ended), self.number),
-            None if points is None else points[rows],
-            losses,
-            self.batch.seconds[ended],
-            tuple(errors),
+        ended, rows, losses, seconds = (
+            self.batch.done,
+            self.rows,
+            self.misfits,
+            self.batch.seconds,
         )
+        if penalties is not None:
+            losses = losses + penalties[rows]
+        errors = [(int(ended[:i].sum()), _brief(text)) for i, text in self.errors.items()]
+        if errors:
+            losses[list(self.errors)] = math.inf
+        if points is not None and len(rows) < len(points):
+            points = points[rows]
+        if np.count_nonzero(ended) < len(rows):
+            losses, seconds = losses[ended], seconds[ended]
+            points = None if points is None else points[ended]
+        rounds = np.array([self.number] * len(losses), dtype=np.int64)
+        return Entries(rounds, points, losses, seconds, tuple(errors))
 
 
 def kept_points(points: Tensor) -> Array | None:

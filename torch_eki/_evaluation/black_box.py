@@ -3,7 +3,7 @@
 import math
 import time
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -60,7 +60,7 @@ class BlackBox:
         if not batch.done.all():
             self._run_apart(points, batch, runner)
         if runner.tally.shape is None and batch.outputs is not None:
-            runner.tally = replace(runner.tally, shape=tuple(batch.outputs.shape[1:]))
+            runner.tally = runner.tally.having(shape=tuple(batch.outputs.shape[1:]))
         runs = self.read(batch, runner.tally)
         batch.ok = runs.ok  # The runner marks the failed runs in this very tensor.
         return runs, self._faults(batch, runs) | dict(batch.raised)
@@ -142,9 +142,12 @@ class BlackBox:
                 self._ended(batch, row, result, seconds, runner)
 
     def _loop(self, forward: Forward, points: Tensor, rows: list[int]) -> Outcomes:
-        views = points.split(1) if self.batched else points.unbind()
+        # Each run may overwrite its point. One copy for all is quicker, if there is room.
+        small = points.numel() <= _LARGEST_COPY
+        source = points.clone() if small else points
+        views = source.split(1) if self.batched else source.unbind()
         for row in rows:
-            point, began = views[row].clone(), time.perf_counter()
+            point, began = views[row] if small else views[row].clone(), time.perf_counter()
             result = forward(point)
             yield row, result, time.perf_counter() - began
 

@@ -95,8 +95,7 @@ class RetryingRunner(Runner):
                 del errors[row]
             helped = len({*mended, *moved})
             idle += not moved
-            self.tally = replace(
-                self.tally,
+            self.tally = self.tally.having(
                 recovered=self.tally.recovered + helped,
                 wasted=self.tally.wasted + len(rows) - helped,
             )
@@ -127,8 +126,8 @@ class RetryingRunner(Runner):
                 del one.errors[place]
                 one.misfits[place] = misfit
                 failures = self.tally.failures - 1
-                self.tally = replace(
-                    self.tally, failures=failures, cause=self.tally.cause if failures else ""
+                self.tally = self.tally.having(
+                    failures=failures, cause=self.tally.cause if failures else ""
                 )
 
     def _hopeless(self) -> bool:
@@ -151,7 +150,7 @@ class RetryingRunner(Runner):
             self._tries.append(
                 Attempt(rows, whole, self.tally.rounds, np.full(size, math.inf), errors)
             )
-        if ended := int(batch.done.sum()):
+        if ended := int(np.count_nonzero(batch.done)):
             self.count(ended)
 
     def _unused(self, batch: Batch, rows: list[int]) -> Attempt:
@@ -164,8 +163,8 @@ class RetryingRunner(Runner):
         runs.ok[[row for row, size in enumerate(sizes) if not math.isfinite(size)]] = False
         if errors:
             cause = self.tally.cause or next(iter(errors.values()))
-            self.tally = replace(
-                self.tally, failures=self.tally.failures + len(errors), cause=cause
+            self.tally = self.tally.having(
+                failures=self.tally.failures + len(errors), cause=cause
             )
         return Attempt(rows, batch, self.tally.rounds, misfits_of(runs, sizes), errors)
 
@@ -189,7 +188,7 @@ class RetryingRunner(Runner):
 
     def _log(self, entries: list[Entries]) -> None:
         if entries := [each for each in entries if len(each.losses)]:
-            self.tally = replace(self.tally, log=self.tally.log.extended(entries))
+            self.tally = self.tally.having(log=self.tally.log.extended(entries))
 
 
 def _retries_allowed(tally: Tally) -> int:

@@ -1,7 +1,7 @@
 """One round of any model, with its accounts: the budget and the failures."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import torch
@@ -17,6 +17,7 @@ from torch_eki._evaluation.errors import (
 from torch_eki._evaluation.outliers import FirstRuns
 from torch_eki._evaluation.run_log import RunLog
 from torch_eki._evaluation.runs import Runs
+from torch_eki._evaluation.value import Value
 from torch_eki._problem.coordinates import Coordinates
 from torch_eki._problem.problem import Problem
 
@@ -25,7 +26,7 @@ CONCLUSIVE = 4
 
 
 @dataclass(frozen=True)
-class Tally:
+class Tally(Value):
     """What has been run so far.
 
     Attributes:
@@ -94,7 +95,7 @@ class Runner:
         succeeded = size - len(errors)
         streak = 0 if succeeded else self.tally.streak + size
         if streak != self.tally.streak:
-            self.tally = replace(self.tally, streak=streak)
+            self.tally = self.tally.having(streak=streak)
         if succeeded < need or (self.tally.usual is None and size >= CONCLUSIVE):
             self.give_up(
                 f"{size - succeeded} of {size} model runs failed, and at least "
@@ -124,8 +125,8 @@ class Runner:
     def count(self, evaluations: int) -> None:
         """Count a round."""
         tally = self.tally
-        self.tally = replace(
-            tally, evaluations=tally.evaluations + evaluations, rounds=tally.rounds + 1
+        self.tally = tally.having(
+            evaluations=tally.evaluations + evaluations, rounds=tally.rounds + 1
         )
 
     def give_up(self, summary: str, cause: str) -> None:
@@ -143,9 +144,9 @@ class Runner:
         if errors:
             runs.ok[list(errors)] = False
             cause = tally.cause or next(iter(errors.values()))
-            tally = replace(tally, failures=tally.failures + len(errors), cause=cause)
+            tally = tally.having(failures=tally.failures + len(errors), cause=cause)
         if not tally.responsive and len(sizes) - len(errors) > 1:
-            tally = replace(tally, responsive=_differ(runs))
+            tally = tally.having(responsive=_differ(runs))
         self.tally = tally
         return errors
 
@@ -194,7 +195,7 @@ class Runner:
             usual = max(usual, size)
         if first is not None and learning:
             first = first.extended(points, [s for s in finite if s <= outliers.limit(usual)])
-        self.tally, self._measured = replace(self.tally, usual=usual, first_runs=first), True
+        self.tally, self._measured = self.tally.having(usual=usual, first_runs=first), True
 
     def _known_size(self, points: Tensor, runs: Runs) -> float:
         """What is known of the outputs' size without a run, or 0.
