@@ -142,12 +142,9 @@ class BlackBox:
                 self._ended(batch, row, result, seconds, runner)
 
     def _loop(self, forward: Forward, points: Tensor, rows: list[int]) -> Outcomes:
-        # Each run may overwrite its point. One copy for all is quicker, if there is room.
-        small = points.numel() <= _LARGEST_COPY
-        source = points.clone() if small else points
-        views = source.split(1) if self.batched else source.unbind()
+        views = points.split(1) if self.batched else points.unbind()
         for row in rows:
-            point, began = views[row] if small else views[row].clone(), time.perf_counter()
+            point, began = views[row].clone(), time.perf_counter()
             result = forward(point)
             yield row, result, time.perf_counter() - began
 
