@@ -113,13 +113,16 @@ def test_a_network_trains_on_about_as_well_as_it_would_have(version, name):
 
 @every_format
 @pytest.mark.parametrize(("method", "told"), cases.ASKS)
+@pytest.mark.parametrize("ask_again", [False, True])
 def test_a_pending_ask_is_told_and_counted_but_never_given_to_other_points(
-    version, method, told
+    version, method, told, ask_again
 ):
     saved = table(version, "asks")[f"{method} {told}"]
     opt, u = cases.asker(method)
     opt.load_state_dict(saved["optimizer"])
     points, paid = saved["points"], saved["evaluations"]
+    if ask_again:
+        assert opt.ask().shape == points.shape
     for _ in range(100):
         before = u.clone()
         loss = opt.tell(cases.answers(points))

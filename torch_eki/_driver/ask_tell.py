@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_eki._driver.engine import Engine
+from torch_eki._driver.restart import Restart
 from torch_eki._driver.snapshot import Snapshot
 from torch_eki._evaluation.black_box import BlackBox, require_rows
 from torch_eki._evaluation.errors import PointsNeeded
@@ -24,6 +25,12 @@ def ask(engine: Engine, groups: Groups) -> tuple[Engine, Tensor]:
     asked = engine.snapshot.asked
     if asked is not None and asked.points is not None:
         return engine, asked.points.clone()
+    if asked is not None and isinstance(engine.snapshot.state, Restart):
+        # The points cannot be found again, and the next tell may be for them or for these.
+        # So its outputs are only counted.
+        members = engine.members(engine.setup.problem(()))
+        stand_ins = members[torch.arange(len(asked.done)) % len(members)]
+        return engine.having(asked=replace(asked, stale=True)), stand_ins
     if engine.snapshot.stride is None:
         engine = engine.following(groups).striding(groups)
     try:
