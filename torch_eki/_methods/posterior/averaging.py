@@ -29,6 +29,8 @@ _WIDEST = 1e3
 _REACH, _WARY = 3.0, 0.5
 # The share of the members' precision that stays, so that their width at most doubles.
 _INERTIA = 0.25
+# Past members count in full up to this multiple of the present ones' variance.
+_WIDER = 1.5
 
 
 @dataclass(frozen=True)
@@ -133,10 +135,13 @@ class Averaging(State, kind="posterior/averaging"):
         length = _rms(move, members)
         mean = self._next_mean(move, length, found, task)
         wanted = ((data + spurious) / found.temperature(self.noise) + prior) / WIDENING**2
-        gaussian = Gaussian(mean, axes.moves(_inverse_root(wanted.lerp(members, _INERTIA))))
+        wanted = wanted.lerp(members, _INERTIA)
+        gaussian = Gaussian(mean, axes.moves(_inverse_root(wanted)))
         root = _inverse_root(data + prior)
         doubt = float((root @ spurious * root).sum()) / len(root)
-        scatter = self.scatter.after(_rms(move, data + prior), length, doubt)
+        scatter = self.scatter.after(
+            _rms(move, data + prior), _overlap(fit, wanted, length), doubt
+        )
         factor = axes.moves(root)
         if not problem.penalty.active:
             factor[:, factor.norm(dim=0) > _WIDEST / 2 * axes.unit] = math.inf
@@ -171,6 +176,15 @@ class Averaging(State, kind="posterior/averaging"):
         factor = self.axes.of_moves(self.gaussian.factor)
         root = _inverse_root(factor.T @ factor)
         return root.T @ root
+
+
+def _overlap(fit: Regression, precision: Tensor, length: float) -> float:
+    """How much the fit's runs say about members that lie ``length`` deviations away.
+
+    It is less if they were wider than these, as they then saw more of the model's curvature.
+    """
+    wider = float((fit.root @ precision * fit.root).sum()) / len(precision)
+    return math.exp(-(length**2) / 2) * min(1.0, _WIDER / wider)
 
 
 def _rms(move: Tensor, precision: Tensor) -> float:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_eki._evaluation.runs import Runs
 from torch_eki._math.random import seeded
 from torch_eki._methods.posterior.gaussian import Gaussian, inside
-from torch_eki._methods.posterior.roughness import neighbours, roughness
+from torch_eki._methods.posterior.roughness import expansion, neighbours, roughness
 from torch_eki._methods.protocol import Task
 from torch_eki._methods.span import Span
 from torch_eki._methods.survey import Survey
@@ -47,6 +47,17 @@ class Sample:
         misfits = [self.runs.misfit(index) for index in range(len(self.points))]
         penalties = problem.penalty.residuals(self.points.double()).square().sum(1) / 2
         return penalties + penalties.new_tensor(misfits)
+
+    def pearson(self, problem: Problem) -> float:
+        """The best run's sum of squared Pearson residuals under a likelihood, or a bit less.
+
+        That is gᵀH⁻¹g, for the loss's gradient and curvature in the outputs. This is its
+        lower bound (gᵀg)²/gᵀHg, which needs no K×K matrix.
+        """
+        values = self.runs.values[self.losses(problem).argmin()]
+        pull = torch.autograd.functional.jacobian(self.runs.loss, values)
+        slope, curvature = expansion(self.runs, values, pull[None])
+        return float((slope.square() / curvature).nan_to_num(0.0))
 
     def temperature(self, noise: float) -> float:
         """The factor on the data's variance at which these members' slopes beat the noise.

@@ -115,14 +115,10 @@ class Scatter:
         """c of the next iteration, for weights that grow as 1, 2, 3."""
         return self.memory / (self.memory + 2)
 
-    def after(self, move: float, length: float, doubt: float) -> "Scatter":
-        """After a ``move``, which is ``length`` of the members' own deviations.
-
-        Old runs count only as far as their members overlap with the new ones.
-        """
+    def after(self, move: float, overlap: float, doubt: float) -> "Scatter":
+        """After a ``move``. The runs so far keep the share ``overlap`` of their weight."""
         variance = self.kept**2 * self.variance + move**2
-        memory = (self.memory + 1) * math.exp(-(length**2) / 2)
-        return Scatter(variance, memory, self.iterations + 1, doubt)
+        return Scatter(variance, (self.memory + 1) * overlap, self.iterations + 1, doubt)
 
     def verdict(self, problem: Problem, n: int, noise: float) -> Verdict | None:
         """Set once the error of the mean no longer matters, or if it never falls."""

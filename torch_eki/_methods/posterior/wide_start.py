@@ -26,8 +26,10 @@ _ITERATIONS = 15
 _PASSES = 3
 # A mean that moves by less than this many deviations has found its basin.
 _SETTLED = 0.3
-# Under noise the mean never stops, so it is enough that the members stop contracting.
-_CONTRACTING = 0.4
+# Under noise the mean never stops, so it is enough that the members keep this share of their
+# width: if the model is nearly linear across them, and if a linear fit is off by _CURVED
+# times the noise. A later end wastes runs; an earlier one leaves the posterior too wide.
+_CONTRACTING, _CURVED = (0.4, 0.8), 3
 # A model that is this near to linear across the members has one basin only.
 _LINEAR = 0.02
 
@@ -114,36 +116,37 @@ class WideStart(State, kind="posterior/wide-start", version=2):
         gaussian = Gaussian(mean, torch.linalg.qr(rows, mode="r").R * (self.first.std > 0))
         # Chaos over a short time is smooth between close neighbours. So noise that wider
         # members have shown still counts, as far as no linear fit explains these.
-        lasting = min(self.noise, step.unexplained * (temperature / outputs) ** 0.5)
-        noise = blended(self.noise, max(found.noise, lasting), outputs)
+        unexplained = step.unexplained * (temperature / outputs) ** 0.5
+        noise = blended(self.noise, max(found.noise, min(self.noise, unexplained)), outputs)
         state = replace(self, gaussian=gaussian, noise=noise, iterations=self.iterations + 1)
         if not state.noisy and step.nonlinearity < _LINEAR:
             return state._finished(task.problem)
-        if state.iterations < _ITERATIONS and not state._settled(move, self.gaussian):
+        if state.iterations < _ITERATIONS and not state._settled(move, self, unexplained):
             return state
-        if state.noisy or self._plausible(found) or self.passes + 1 == _PASSES:
+        if state.noisy or self._plausible(found, task.problem) or self.passes + 1 == _PASSES:
             return state._finished(task.problem)
         return replace(self, gaussian=self.first, iterations=0, passes=self.passes + 1)
 
-    def _settled(self, move: Tensor, before: Gaussian) -> bool:
+    def _settled(self, move: Tensor, before: "WideStart", unexplained: float) -> bool:
         std = self.gaussian.std
         moved = float((move / std).nan_to_num(0.0, 0.0, 0.0).square().mean()) ** 0.5
         if not self.noisy:
             return moved <= _SETTLED
-        return moved < 1 and bool((std >= _CONTRACTING * before.std).all())
+        share = _CONTRACTING[unexplained > _CURVED * max(self.noise, 1)]
+        return moved < 1 and bool((std >= share * before.gaussian.std).all())
 
     def _finished(self, problem: Problem) -> State:
         if self.noisy:
             return Averaging.around(self.gaussian, self.design.spanning(len(self.best)))
         return self.moved_to(self.best, problem)
 
-    def _plausible(self, found: Sample) -> bool:
-        """At the true minimum, 2Φ is about χ² with K degrees of freedom."""
-        assert self.value is not None
-        size, outputs = found.runs.values.shape
-        if found.runs.kind != "residuals" or size <= 2 * len(self.best):
-            return True
-        return bool(2 * self.value < outputs + 4 * (2 * outputs) ** 0.5)
+    def _plausible(self, found: Sample, problem: Problem) -> bool:
+        """At the true minimum, the squared residuals sum to about χ² with K degrees."""
+        assert self.value is not None and problem.outputs is not None
+        if len(found.points) <= 2 * len(self.best):
+            return True  # These members span too little to tell.
+        squares = 2 * self.value if found.runs.kind == "residuals" else found.pearson(problem)
+        return bool(squares < problem.outputs + 4 * (2 * problem.outputs) ** 0.5)
 
 
 def wide_start(local: State, start: Start, problem: Problem, sized: bool) -> State:
