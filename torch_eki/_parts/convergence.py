@@ -48,22 +48,34 @@ class Progress:
         idle: the iterations since then.
         least: the predicted gain when it last fell by half.
         slow: the iterations since then.
+        losses: Φ at the last three iterations.
+        predictions: the gains that the last two predicted.
     """
 
     mark: float | None = None
     idle: int = 0
     least: float | None = None
     slow: int = 0
+    losses: tuple[float, ...] = ()
+    predictions: tuple[float, ...] = ()
 
     def after(self, loss: float, predicted: float, worth: float) -> Progress:
         """With one more iteration, where only a gain above ``worth`` matters."""
+        recent = (*self.losses[-2:], loss), (*self.predictions[-1:], predicted)
         if self.mark is None or loss < self.mark - worth:
-            return Progress(loss, 0, predicted, 0)
+            return Progress(loss, 0, predicted, 0, *recent)
         if self.least is None or predicted < self.least / 2:
-            return Progress(self.mark, self.idle + 1, predicted, 0)
-        return Progress(self.mark, self.idle + 1, self.least, self.slow + 1)
+            return Progress(self.mark, self.idle + 1, predicted, 0, *recent)
+        return Progress(self.mark, self.idle + 1, self.least, self.slow + 1, *recent)
 
-    @property
-    def crawling(self) -> bool:
-        """Whether two iterations have neither gained what matters nor halved what is left."""
-        return self.slow >= 2
+    def crawling(self, worth: float, slack: float) -> bool:
+        """Whether the predicted gain has ceased to fall, and the real ones add up to little.
+
+        Their sum is that of a geometric series (Aitken). Near a saddle they grow instead, or
+        exceed their predictions by half.
+        """
+        if self.slow < 2:
+            return False
+        before, last = self.losses[0] - self.losses[1], self.losses[1] - self.losses[2]
+        shrinking = last * last <= worth * (before - last) and last < 1.5 * self.predictions[0]
+        return last <= slack or shrinking

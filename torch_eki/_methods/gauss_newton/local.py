@@ -1,4 +1,4 @@
-"""Φ near the estimate, as one linearisation sees it. Steps are in units of the scale."""
+"""The Gauss-Newton model of Φ around one iterate. Steps are in units of the scale."""
 
 from __future__ import annotations
 
@@ -6,29 +6,15 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from torch_eki._math.trust_region import Quadratic, Step
-from torch_eki._methods.gauss_newton.linear import Linearisation
-from torch_eki._methods.gauss_newton.model import Model
-from torch_eki._methods.gauss_newton.narrow import Narrow
-from torch_eki._methods.gauss_newton.stencil import Response
+from torch_eki._math.subproblem import Array, LeastSquares, Mask, Step, norm, row_norms
+from torch_eki._methods.gauss_newton.linearisation import Linearisation
+from torch_eki._methods.gauss_newton.model import Iterate, Model
+from torch_eki._parts.convergence import variance
 
-# Shares of the promised gain: to keep a step, to keep the radius, and to double it.
-KEEP, FAIR, GOOD = 1e-3, 0.25, 0.75
 # A step aims a little below a target misfit, so that a good one crosses it.
 _AIM = 0.9
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A point that was run. ``response`` is that of members that ran beside it."""
-
-    point: Tensor
-    residuals: Tensor
-    loss: float
-    response: Response | None = None
 
 
 @dataclass(frozen=True)
@@ -36,138 +22,143 @@ class Local:
     """The quadratic model, and the way between its steps and the model's points.
 
     Attributes:
-        here: the current estimate.
-        narrow: places members beside a trial point. None for a noisy model.
         curvature: ``(n, n)``, to add to Gauss-Newton's, or None.
         walls: ``(n,)``, ±1 where the model fails in that direction, else 0.
+        held: ``(n,)``, the parameters that are not to move.
     """
 
     model: Model
-    here: Trial
+    here: Iterate
     linear: Linearisation
-    scale: Tensor
-    narrow: Narrow | None = None
-    curvature: Tensor | None = None
-    walls: Tensor | None = None
+    scale: Array
+    curvature: Array | None = None
+    walls: Array | None = None
+    held: Mask | None = None
 
     @cached_property
-    def penalty(self) -> Tensor:
-        """``(p,)``: the penalty's residuals here."""
-        return self.model.penalty_residuals(self.here.point[None])[0]
+    def matrix(self) -> Array:
+        """``(k + p, n)``: the Jacobian of all residuals, the penalty's included."""
+        linear = self.linear
+        return np.concatenate([linear.weighed(linear.jacobian), self.model.penalty_matrix])
 
     @cached_property
-    def plain(self) -> Quadratic:
-        """Gauss-Newton's model."""
-        model, point, linear = self.model, self.here.point, self.linear
+    def plain(self) -> LeastSquares:
+        """Gauss-Newton's own model."""
+        model, point = self.model, self.here.point
         low, high = (model.low - point) / self.scale, (model.high - point) / self.scale
-        if model.task.rates is not None:
-            held = model.point(model.task.rates) == 0
-            low, high = low.masked_fill(held, 0), high.masked_fill(held, 0)
+        if model.rates is not None:
+            low[model.rates == 0] = high[model.rates == 0] = 0
+        if self.held is not None:
+            low[self.held] = high[self.held] = 0
         if self.walls is not None:
-            low = low.masked_fill(self.walls < 0, 0)
-            high = high.masked_fill(self.walls > 0, 0)
-        matrix = torch.cat([linear.matrix, model.penalty_matrix])
-        residuals = torch.cat([linear.basis @ self.here.residuals, self.penalty])
-        return Quadratic(matrix * self.scale, residuals, low, high)
+            low[self.walls < 0] = high[self.walls > 0] = 0
+        residuals = np.concatenate(
+            [self.linear.residuals, model.penalty_residuals(point[None])[0]]
+        )
+        return LeastSquares(low, high, self.matrix * self.scale, residuals)
 
     @cached_property
-    def quadratic(self) -> Quadratic:
+    def quadratic(self) -> LeastSquares:
         """The model that steps are taken on."""
         if self.curvature is None:
             return self.plain
-        scaled = self.curvature * self.scale * self.scale[:, None]
-        return self.plain.with_curvature(scaled)
+        return self.plain.with_curvature(self.curvature * self.scale * self.scale[:, None])
 
-    @property
+    @cached_property
+    def full_step(self) -> Step:
+        """The step to the model's minimum, however far that is."""
+        return self.quadratic.step(math.inf)
+
+    @cached_property
+    def gain(self) -> float:
+        """The reduction that the full step predicts."""
+        return self.quadratic.decrease(self.full_step.vector)
+
+    @cached_property
+    def false_gain(self) -> float:
+        """The one that noise alone would predict at the minimum."""
+        loss, moving = self.here.loss, self.full_step.moving
+        left = (
+            max(0.0, 1 - self.gain / loss) if loss > 0 and self.linear.weights is None else 1.0
+        )
+        return self.linear.false_gain(self.plain.factors(moving), moving, self.scale, left)
+
+    @cached_property
     def slack(self) -> float:
         """The difference between two values of Φ that noise can explain."""
         # Noise adds half its square to a single run's Φ, give or take.
-        bias = self.linear.noise**2 * (0.5 + 1.5 / len(self.here.residuals) ** 0.5)
-        return 2 * self.linear.wobble + bias + 2 * math.ulp(self.here.loss)
+        bias = self.linear.noise_loss * (0.5 + 1.5 / math.sqrt(len(self.here.values)))
+        return 2 * self.linear.loss_error + bias + 2 * math.ulp(self.here.loss)
+
+    @property
+    def variance(self) -> float:
+        """Twice the rise in Φ over one standard error."""
+        return variance(self.here.loss, len(self.here.values), self.model.problem)
 
     @property
     def fits(self) -> bool:
         """Whether Φ is zero, as far as noise can tell."""
-        return self.here.loss <= 100 * self.linear.noise**2
+        return abs(self.here.loss) <= 100 * self.linear.noise_loss
 
-    def promise(self, radius: float) -> float:
-        """The gain that the model promises within ``radius``."""
-        return self.quadratic.decrease(self.quadratic.step(radius).vector)
+    def weak(self, reach: Array) -> Mask:
+        """``(n,)``: the parameters whose slope says nothing.
 
-    def share(self, trial: Trial, promised: float) -> float:
-        """The share of a promised gain that came true, with the benefit of the doubt."""
-        gain = self.here.loss - trial.loss
-        if self.narrow is not None and gain < 0:
-            return -1.0
-        return (gain + self.slack) / (max(promised, 0.0) + self.slack / 2)
+        It is lost in noise, or so slight that a standard error would be ten times ``reach``.
+        """
+        slight = row_norms(self.matrix.T) * reach <= 0.1 * math.sqrt(self.variance)
+        lost = self.linear.flat() & ~self.model.penalty_matrix.any(0)
+        return (slight | lost) & (self.plain.low < self.plain.high)
 
-    def point(self, step: Tensor) -> Tensor:
+    def point(self, step: Array) -> Array:
         """Where a step ends. One to a bound lands on it, whatever the rounding."""
-        model, plain = self.model, self.plain
-        point = self.here.point + step * self.scale
-        point = torch.where((step <= plain.low) & (plain.low < 0), model.low, point)
-        point = torch.where((step >= plain.high) & (plain.high > 0), model.high, point)
+        model, plain, point = self.model, self.plain, self.here.point + step * self.scale
+        if model.problem.bounds is not None:
+            point = np.where((step <= plain.low) & (plain.low < 0), model.low, point)
+            point = np.where((step >= plain.high) & (plain.high > 0), model.high, point)
         return model.snap(point)
 
-    def offset(self, point: Tensor) -> Tensor:
+    def offset(self, point: Array) -> Array:
         """The inverse of ``point``."""
         return (point - self.here.point) / self.scale
 
-    def expected(self, point: Tensor) -> Tensor:
-        """``(K,)``: the residuals at a point, if the model were linear."""
-        return self.here.residuals + self.linear.change(point - self.here.point)
+    def miss(self, trial: Iterate) -> Array:
+        """``(K,)``: the part of a trial's values that the linear model did not predict."""
+        return (
+            trial.values - self.here.values - self.linear.change(trial.point - self.here.point)
+        )
 
-    def propose(self, radius: float) -> tuple[Step, Tensor]:
+    def correction(self, step: Step, miss: Array) -> Array:
+        """The move that best cancels a ``miss``, under the damping of ``step``."""
+        error = np.zeros(len(self.matrix))
+        error[: len(self.linear.basis)] = self.linear.weighed(self.linear.basis @ miss)
+        return self.plain.correction(step, error)
+
+    def propose(self, radius: float) -> tuple[Step, Array]:
         """The step within ``radius``, and where it leads after the learning rates.
 
-        It is shortened if those turn it uphill, or if it vaults over zero.
+        It is shortened if those turn it uphill, or if it would pass a target misfit.
         """
-        for _ in range(60):
-            step, point = self._scaled(radius)
-            downhill = self.quadratic.decrease(self.offset(point)) > 0
-            if (downhill and not self._vaults(point)) or point.equal(self.here.point):
+        step, point = self._scaled(radius)
+        for _ in range(60 if self.model.rates is not None else 0):
+            if self.quadratic.decrease(self.offset(point)) > 0 or not self.offset(point).any():
                 break
-            radius = float(step.vector.norm()) / 2
-        target = self.model.task.target
-        if self._misfit(point) < _AIM * target < _AIM * self._misfit(self.here.point):
-            return self._landing(float(step.vector.norm()), _AIM * target)
-        return step, point
-
-    def evaluate(self, point: Tensor, eager: bool = False) -> Trial:
-        """Run a point, and if ``eager`` the members around it in the same round."""
-        points, stencil = point[None], None
-        if eager and self.narrow is not None:
-            stencil = self.narrow.stencil(self.model, point, self.scale)
-            points = torch.cat([points, stencil.points])
-        values, ok = self.model.run(points)
-        residuals = values[0].clone()
-        if not ok[0]:
-            return Trial(point, residuals, math.inf)
-        response = stencil.read(residuals, values[1:], ok[1:]) if stencil else None
-        return Trial(point, residuals, self.model.loss(point, residuals), response)
-
-    def _scaled(self, radius: float) -> tuple[Step, Tensor]:
-        task, step = self.model.task, self.quadratic.step(radius)
-        rates = 1.0 if task.rates is None else self.model.point(task.rates)
-        return step, self.point(step.vector * task.lr * rates)
-
-    def _vaults(self, point: Tensor) -> bool:
-        """Whether a long step flips the sign of a parameter on which the model bends.
-
-        Widths and time constants have a pole at zero, with a mirror image beyond it.
-        """
-        if self.narrow is None:
-            return False
-        long = (point - self.here.point).abs() > 2 * self.narrow.reach
-        return bool((long & (point * self.here.point < 0)).any())
-
-    def _landing(self, longest: float, misfit: float) -> tuple[Step, Tensor]:
-        short, long = 0.0, longest
+            step, point = self._scaled(norm(step.vector) / 2)
+        target = _AIM * self.model.task.target
+        if not 0 < target < _AIM * self.here.misfit or self._misfit(point) >= target:
+            return step, point
+        short, long = 0.0, norm(step.vector)
         for _ in range(30):
             middle = (short + long) / 2
-            below = self._misfit(self._scaled(middle)[1]) < misfit
+            below = self._misfit(self._scaled(middle)[1]) < target
             short, long = (short, middle) if below else (middle, long)
         return self._scaled(long)
 
-    def _misfit(self, point: Tensor) -> float:
-        return 0.5 * float(self.expected(point).square().sum())
+    def _scaled(self, radius: float) -> tuple[Step, Array]:
+        step, rates = self.full_step, self.model.rates
+        if not norm(step.vector) <= radius:
+            step = self.quadratic.step(radius)
+        return step, self.point(step.vector if rates is None else step.vector * rates)
+
+    def _misfit(self, point: Array) -> float:
+        change = self.linear.weighed(self.linear.jacobian @ (point - self.here.point))
+        return self.here.misfit + float(change @ (self.linear.residuals + change / 2))

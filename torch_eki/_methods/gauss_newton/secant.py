@@ -1,65 +1,65 @@
 """The curvature that Gauss-Newton leaves out, learnt from successive Jacobians.
 
-Without it, convergence is only linear where the residuals stay large. The update is
-that of Dennis, Gay and Welsch, with their shrinking of a stale estimate.
+Without it, convergence is only linear where the residuals stay large. The update is that
+of NL2SOL (Dennis, Gay and Welsch, 1981), with its shrinking of a stale estimate.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from torch_eki._methods.gauss_newton.local import Local, Trial
-from torch_eki._methods.protocol import State
+from torch_eki._math.subproblem import Array
+from torch_eki._methods.gauss_newton.local import Local
+from torch_eki._methods.gauss_newton.model import Iterate
 
-# Gauss-Newton does well by itself while a step removes more than this share of Φ.
+# Gauss-Newton does well alone while a step removes more than this share of Φ (Fletcher and
+# Xu, 1987).
 _SLOW = 0.2
 
 
 @dataclass(frozen=True)
-class Secant(State):
+class Secant:
     """The last step, and the estimate S of Σ rₖ ∇²rₖ from before it.
 
     Attributes:
         curvature: ``(n, n)``, or None at first.
         step: ``(n,)``.
         carried: the old Jacobian, transposed, times the new residuals.
-        pull: how much the gradient of Φ would have changed under the old Jacobian.
+        change: how much the gradient of Φ would have changed under the old Jacobian.
         wanted: whether the step suggests that S would improve the next one.
     """
 
-    curvature: Tensor | None
-    step: Tensor
-    carried: Tensor
-    pull: Tensor
+    curvature: Array | None
+    step: Array
+    carried: Array
+    change: Array
     wanted: bool
 
     @classmethod
-    def across(cls, local: Local, end: Trial, curvature: Tensor | None) -> Secant:
+    def across(cls, local: Local, end: Iterate, curvature: Array | None) -> Secant:
         """For the step to ``end``, given S at its start."""
-        here, linear, slopes = local.here, local.linear, local.model.penalty_matrix
-        step, carried = end.point - here.point, linear.gradient(end.residuals)
-        pull = carried - linear.gradient(here.residuals) + slopes @ step @ slopes
+        model, here, linear = local.model, local.here, local.linear
+        step, carried = end.point - here.point, linear.gradient(model.pull(end.values))
+        penalty = model.penalty_matrix @ step @ model.penalty_matrix
+        change = carried - linear.residuals @ linear.weighed(linear.jacobian) + penalty
         gain = here.loss - end.loss
         miss = local.plain.decrease(step / local.scale) - gain
-        explains = curvature is None or (
-            abs(miss - float(step @ curvature @ step) / 2) < abs(miss)
-        )
-        return cls(curvature, step, carried, pull, explains and gain < _SLOW * here.loss)
+        explains = curvature is None or abs(miss - step @ curvature @ step / 2) < abs(miss)
+        size = here.loss if linear.weights is None else len(here.values) * local.variance / 2
+        return cls(curvature, step, carried, change, bool(explains and gain < _SLOW * size))
 
-    def update(self, gradient: Tensor) -> Tensor:
+    def updated(self, gradient: Array) -> Array:
         """S at the end of the step, given the misfit's gradient there."""
         s, wanted = self.step, gradient - self.carried
-        old = torch.zeros_like(s).diag() if self.curvature is None else self.curvature
-        assumed = abs(float(s @ old @ s))
-        if assumed > 0:
-            old = old * min(1.0, abs(float(s @ wanted)) / assumed)
-        y = wanted + self.pull
-        if not float(y @ s) > 0:
+        old = np.zeros((len(s), len(s))) if self.curvature is None else self.curvature
+        if (assumed := abs(s @ old @ s)) > 0:
+            old = old * min(1.0, abs(s @ wanted) / assumed)
+        y = wanted + self.change
+        if not y @ s > 0:
             return old
         y, miss = y / (y @ s), wanted - old @ s
-        half = torch.outer(miss - (miss @ s) / 2 * y, y)
+        half = (miss - (miss @ s) / 2 * y)[:, None] * y
         new = old + half + half.T
-        return new if new.isfinite().all() else torch.zeros_like(new)
+        return new if np.isfinite(new).all() else np.zeros_like(new)

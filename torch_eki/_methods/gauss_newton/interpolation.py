@@ -1,0 +1,145 @@
+"""Slopes from the last n + 1 runs, so that a step costs one run.
+
+This is the method of DFO-LS (Cartis and Roberts, arXiv 1710.11005): each trial point takes
+the place of one member, and a run is spent on the members' geometry only when steps fail.
+It serves while the gain is large. Differences then finish the fit.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torch_eki._math.subproblem import Array, norm, row_norms
+from torch_eki._methods.gauss_newton.curvature import Curvature
+from torch_eki._methods.gauss_newton.differences import Stencil
+from torch_eki._methods.gauss_newton.linearisation import Linearisation, Slopes
+from torch_eki._methods.gauss_newton.local import Local
+from torch_eki._methods.gauss_newton.model import Iterate, Model
+from torch_eki._parts.trust_region import Attempt
+
+SPREAD, NOISY_SPREAD, RADIUS, PATIENCE, GAIN, FAR, LEAST = 0.02, 0.1, 0.5, 1.5, 0.1, 2.0, 0.03
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """The estimate and n other members, through which the linear model passes.
+
+    Attributes:
+        points, values: ``(n, n)`` and ``(n, K)``, of the other members.
+        scale: the unit in which each parameter's step is measured.
+        radius: of the trust region, in those units.
+        noise: the norm of one run's error, if it has been measured.
+        mark: Φ after the last gain that was large.
+        idle: the runs since then.
+        astray: whether the last step failed, so that the geometry is in doubt.
+    """
+
+    here: Iterate
+    points: Array
+    values: Array
+    scale: Array
+    radius: float
+    noise: float
+    mark: float
+    idle: int = 0
+    astray: bool = False
+    linear: Linearisation | None = None
+    curvature: Curvature | None = None
+
+    @classmethod
+    def begin(
+        cls, model: Model, point: Array, scale: Array, here: Iterate | None, noise: float
+    ) -> Interpolation | None:
+        """One member on each axis, or None unless each succeeds and shows an effect."""
+        spread = NOISY_SPREAD if noise else SPREAD
+        members = Stencil.around(model, point, np.diag(spread * scale), 1).points
+        runs = model.run(np.concatenate([point[None], members]) if here is None else members)
+        if here is None:
+            here, runs = runs.iterate(0), runs[1:]
+        if (
+            max(here.loss, runs.losses.max()) == math.inf
+            or not (runs.values != here.values).any()
+        ):
+            return None
+        radius = RADIUS * math.sqrt(len(point))
+        return cls(here, runs.points, runs.values.copy(), scale, radius, noise, here.loss)
+
+    @property
+    def spent(self) -> bool:
+        """Whether the gains have become too small to go on in this way."""
+        return self.idle > PATIENCE * (len(self.points) + 1)
+
+    def advance(self, model: Model) -> Interpolation:
+        """One run: a trial step, or a member in a better place."""
+        state = self._stepped(model, self.linear or self._linearised(model))
+        return replace(state, linear=state._linearised(model))
+
+    def _linearised(self, model: Model) -> Linearisation:
+        here = self.here
+        slopes = Slopes(self.points - here.point, self.values - here.values)
+        return Linearisation.of(model, here, slopes, model.precision * norm(here.values))
+
+    def _stepped(self, model: Model, linear: Linearisation) -> Interpolation:
+        here, offsets = self.here, self.points - self.here.point
+        local = Local(model, here, linear, self.scale)
+        state = replace(
+            self, curvature=Curvature.of(local, self.scale, here), idle=self.idle + 1
+        )
+        distances = row_norms(offsets / self.scale)
+        step, point = local.propose(self.radius)
+        length, predicted = norm(step.vector), local.quadratic.decrease(local.offset(point))
+        if (self.astray or not predicted > 0) and distances.max() > FAR * max(
+            self.radius, LEAST * bool(self.noise)
+        ):
+            return state._renewed(local, int(distances.argmax()))
+        if not predicted > 0:
+            return replace(state, idle=len(offsets) * 10)
+        trial = model.run(point[None]).iterate(0)
+        made = Attempt(trial, length, predicted, here.loss - trial.loss)
+        radius = made.radius_after(self.radius)
+        state = replace(state, radius=radius, astray=made.ratio < 0.1)
+        if trial.loss == math.inf:
+            return state
+        # The member to give way is far off, or one whose loss leaves the others well spread.
+        weights = (point - here.point) @ linear.scatter
+        ends = row_norms(
+            (self.points - (point if made.actual > 0 else here.point)) / self.scale
+        )
+        scores = np.abs(weights) * np.maximum(ends / radius, 1) ** 4
+        if (
+            made.actual > 0
+            and abs(1 - weights.sum()) * max(length / radius, 1) ** 4 > scores.max()
+        ):
+            return state._marked(trial)
+        return state._with(int(scores.argmax()), trial)
+
+    def _renewed(self, local: Local, row: int) -> Interpolation:
+        """With a far member moved to where its Lagrange polynomial is largest."""
+        direction = local.linear.scatter[:, row] * self.scale
+        direction *= max(self.radius, LEAST * bool(self.noise)) / norm(direction)
+        sides = [local.point(direction), local.point(-direction)]
+        sizes = [abs((p - self.here.point) @ local.linear.scatter[:, row]) for p in sides]
+        gains = [local.quadratic.decrease(local.offset(p)) for p in sides]
+        side = np.argmax(gains if min(sizes) > 0.5 * max(sizes) else sizes)
+        trial = local.model.run(sides[side][None]).iterate(0)
+        if trial.loss == math.inf:
+            return replace(self, radius=self.radius / 2, astray=False)
+        return replace(self._with(row, trial), astray=False)
+
+    def _with(self, row: int, trial: Iterate) -> Interpolation:
+        """With the trial in place of a member, and the lower of it and the estimate first."""
+        better, other = (
+            (trial, self.here) if trial.loss < self.here.loss else (self.here, trial)
+        )
+        points, values = self.points.copy(), self.values.copy()
+        points[row], values[row] = other.point, other.values
+        return replace(self, points=points, values=values)._marked(better)
+
+    def _marked(self, here: Iterate) -> Interpolation:
+        scale = np.maximum(self.scale, np.abs(here.point - self.here.point))
+        if here.loss < self.mark - GAIN * abs(self.mark):
+            return replace(self, here=here, scale=scale, mark=here.loss, idle=0)
+        return replace(self, here=here, scale=scale)
