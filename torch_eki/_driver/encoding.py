@@ -8,7 +8,7 @@ A NumPy array becomes ``{"numpy": tensor}``. No class is named, and all of it lo
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
 from functools import cache
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 import torch
@@ -48,7 +48,7 @@ def decode_record(cls: type[T], saved: dict[str, Any], device: torch.device, **g
 
     Fields that it no longer has are dropped, and new ones take their defaults.
     """
-    hints = annotations(cls)
+    hints = annotations(cast(Any, cls))
     names = (saved.keys() & hints.keys()) - given.keys()
     return cls(
         **{name: _decode(saved[name], hints[name], device, False) for name in names}, **given
