@@ -108,7 +108,7 @@ class EstimatedNoiseData(Data):
         return cls(*fields, term, data.noise.std, scales, levels, observations)
 
     @property
-    def loss(self) -> ProfiledNormal:  # type: ignore[override]
+    def loss(self) -> ProfiledNormal:
         return self.term
 
     def residuals(self, outputs: Tensor) -> Tensor:

@@ -194,7 +194,7 @@ class LikelihoodData(Data):
         return cls(y, None, present, Noise(), FreeReader(reader.series, 0, missing), term)
 
     @property
-    def loss(self) -> NegativeLogLikelihood:  # type: ignore[override]
+    def loss(self) -> NegativeLogLikelihood:
         return self.term
 
     def residuals(self, outputs: Tensor) -> Tensor:
