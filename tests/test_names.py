@@ -86,7 +86,8 @@ def test_series_are_matched_by_label_and_the_model_gets_a_plain_array():
 
     x0, highs = pd.Series(START), pd.Series({"rate": 0.5, "size": 9.0})
     table = pd.DataFrame({"low": 0.0, "high": highs})
-    for bounds in ((0, highs), table, {"rate": (0, 0.5)}):
+    pairs = pd.Series({"rate": (None, 0.5), "size": (0, None)})
+    for bounds in ((0, highs), table, pairs, {"rate": (0, 0.5)}):
         result = solve(model, Y, x0, bounds=bounds)
         assert result.x[1] == 0.5 and result.x[0] > 1
         assert "rate" in repr(result)
@@ -114,6 +115,10 @@ REFUSED = [
     ({"x0": None, "bounds": {"size": (0, 1), "rate": (0, None)}}, "'rate' has no x0"),
     ({"x0": None, "bounds": {"rate": (0, 1)}, "log_scale": True}, "one sign"),
     ({"x0": None, "bounds": (0, 1)}, "how many parameters"),
+    (
+        {"prior": {"rate": dist.Normal(0, 1)}, "method": "euler", "regularization": "adaptive"},
+        "prior on every parameter",
+    ),
     ({"ensemble": {"size": [1, 2]}}, r"ensemble\['rate'\]"),
     ({"x0": pd.Series(START), "bounds": (0, pd.Series({"a": 1, "b": 1}))}, "names 'a'"),
 ]

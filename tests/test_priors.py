@@ -94,6 +94,7 @@ def test_a_prior_on_some_parameters_leaves_the_others_to_the_data(method):
 
 def test_a_uniform_prior_is_a_box_and_pulls_nowhere():
     prior = {"a": dist.Uniform(0.0, 3.0), "c": dist.Uniform(0.0, 10.0)}
+    assert solve(lambda p: p, [0], [0.1], prior=dist.Uniform(0.1, 1.0)).x == [0.1]
     result = solve(identity, [4, 4, 9, 2], START, noise_std=5, prior=prior)
     assert identity(result.x) == pytest.approx([3, 4, 9, 2], abs=0.01)
     with pytest.raises(ValueError, match="'a' lie outside the support"):

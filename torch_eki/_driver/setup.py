@@ -61,6 +61,11 @@ class Setup:
                 "search runs in other coordinates. Leave it out, and give a prior instead."
             )
         prior = self.coordinates.prior
+        if self.options.settings.adaptive and not (prior and prior.complete):
+            raise ValueError(
+                "Adaptive regularisation needs a prior on every parameter, and a Uniform does "
+                "not count as one. Give each a prior, or leave out regularization."
+            )
         penalty = Penalty(
             prior.gaussian if prior is not None and prior.complete else None,
             self.options.prior_weight,

@@ -2,7 +2,8 @@
 
 import math
 import operator
-from collections.abc import Mapping
+from collections import UserList, deque
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ def as_tensor(value: Any, name: str, *, allow_complex: bool = False) -> Tensor:
 
     Integers become float64, and masked entries NaN. A quantity with a unit is refused.
     """
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.carray:
+        return torch.from_numpy(value)
     if not isinstance(value, Tensor):
         value = _from_other(value, name, allow_complex)
     elif hasattr(value, "get_mask"):  # torch.masked, whose mask marks the valid entries.
@@ -55,7 +58,7 @@ def entries(value: Any) -> int:
 
 
 def _from_other(value: Any, name: str, allow_complex: bool) -> Tensor:
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | deque | UserList):
         if not _only_numbers(value):
             return _stacked(value, name, allow_complex)
     elif type(value) is not np.ndarray and not isinstance(value, Mapping):
@@ -68,7 +71,7 @@ def _from_other(value: Any, name: str, allow_complex: bool) -> Tensor:
     return _from_array(value, name)
 
 
-def _only_numbers(items: list[Any] | tuple[Any, ...]) -> bool:
+def _only_numbers(items: Sequence[Any]) -> bool:
     """Whether NumPy can read a nested list without losing a mask or a unit."""
     kinds = set(map(type, items))
     if kinds <= {list, tuple}:
@@ -76,7 +79,7 @@ def _only_numbers(items: list[Any] | tuple[Any, ...]) -> bool:
     return all(issubclass(kind, _NUMBERS) or kind is np.ndarray for kind in kinds)
 
 
-def _stacked(items: list[Any] | tuple[Any, ...], name: str, allow_complex: bool) -> Tensor:
+def _stacked(items: Sequence[Any], name: str, allow_complex: bool) -> Tensor:
     rows = [
         as_tensor(math.nan if item is None else item, name, allow_complex=allow_complex)
         for item in items

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,8 @@ def sides_of(bounds: Any) -> tuple[Any, Any]:
         if bounds.shape[1:] == (2,):  # A table with a row for each parameter.
             return bounds.iloc[:, 0], bounds.iloc[:, 1]
         if bounds.ndim == 1 and all(map(_is_pair, bounds)) and names_of(bounds):
-            return bounds.map(lambda pair: pair[0]), bounds.map(lambda pair: pair[1])
+            lows, highs = (bounds.map(itemgetter(side)).astype(float) for side in (0, 1))
+            return lows.fillna(-np.inf), highs.fillna(np.inf)
     if _are_pairs(bounds):
         return [pair[0] for pair in bounds], [pair[1] for pair in bounds]
     if not _is_pair(bounds):

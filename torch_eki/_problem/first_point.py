@@ -135,11 +135,12 @@ def _form_of_ranges(prior: Any, bounds: Any) -> tuple[Tensor, Form]:
 
 def _named_shapes(prior: Any, sides: tuple[Any, Any]) -> tuple[list[Any], list[Any]]:
     shapes: dict[Any, list[tuple[int, ...]]] = {}
-    for name, item in prior.items() if isinstance(prior, Mapping) else ():
-        shapes[name] = [shape_of(item)]
-    for side in sides:
-        for name, item in side.items() if isinstance(side, Mapping) else ():
-            shape = () if item is None else as_tensor(item, f"bounds[{name!r}]").shape
+    # The dict that names the most parameters sets their order.
+    named = [each for each in (prior, *sides) if isinstance(each, Mapping)]
+    for each in sorted(named, key=len, reverse=True):
+        for name, item in each.items():
+            stated = each is not prior and item is not None
+            shape = as_tensor(item, f"bounds[{name!r}]").shape if stated else shape_of(item)
             shapes.setdefault(name, []).append(shape)
     if not shapes:
         raise ValueError("Without x0, bounds or prior must name the parameters, but are empty.")

@@ -145,7 +145,7 @@ def positions(own: Axis, wanted: Axis, name: str, paired: bool = True) -> list[i
     same_length = own.length == wanted.length
     fault = f"has the shape {own.length} where observations have {wanted.length}"
     if own.labels is not None and wanted.labels is not None:
-        if same_length and np.array_equal(own.labels, wanted.labels):
+        if same_length and _identical(own.labels, wanted.labels):
             return None
         index = _looked_up(own.labels, wanted.labels)
         lacking = wanted.labels[[i < 0 for i in index]]
@@ -159,6 +159,14 @@ def positions(own: Axis, wanted: Axis, name: str, paired: bool = True) -> list[i
     if paired and same_length and (own.numbered or wanted.numbered):
         return None
     raise ValueError(f"{name} {fault}. Reindex it, or pass a plain array in the data's order.")
+
+
+def _identical(own: NDArray[Any], wanted: NDArray[Any]) -> bool:
+    """Equal, or NaN in both."""
+    return np.array_equal(own, wanted) or (
+        own.dtype == wanted.dtype
+        and bool(((own == wanted) | (own != own) & (wanted != wanted)).all())
+    )
 
 
 def _looked_up(own: NDArray[Any], wanted: NDArray[Any]) -> list[int]:

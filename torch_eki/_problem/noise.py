@@ -74,10 +74,10 @@ def make_noise(
 def spread_over(std: Tensor, shape: tuple[int, ...], name: str = "noise_std") -> Tensor:
     """Flat, with one deviation for each output of ``shape``."""
     size = math.prod(shape)
-    if std.numel() == 1 or (std.numel() == size and std.squeeze().ndim == 1 == _axes(shape)):
-        return std.flatten().expand(size)
     if std.shape == (size,):
         return std
+    if std.numel() == 1 or (std.numel() == size and std.squeeze().ndim == 1 == _axes(shape)):
+        return std.flatten().expand(size)
     try:
         return std.expand(shape).flatten()
     except RuntimeError:

@@ -52,8 +52,9 @@ def make_data(
 
 def _flat(series: Series, array: Tensor) -> Tensor:
     name = series.name("observations")
-    sizes = array.abs() if series.complex else array
-    require_finite(sizes.masked_fill(sizes.isnan(), 0), name)
+    if array.isinf().any():
+        sizes = array.abs() if series.complex else array
+        require_finite(sizes.masked_fill(sizes.isnan(), 0), name)
     return series.flattened(array, name)
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, distributions
 
@@ -61,6 +62,15 @@ def _uniform(distribution: Any) -> distributions.Uniform | None:
 
 def _narrowed(box: Bounds, place: slice, uniform: distributions.Uniform) -> Bounds:
     low, high = box.low.clone(), box.high.clone()
-    low[place] = torch.maximum(low[place], uniform.low.detach().cpu().flatten())
-    high[place] = torch.minimum(high[place], uniform.high.detach().cpu().flatten())
+    low[place] = torch.maximum(low[place], _as_written(uniform.low))
+    high[place] = torch.minimum(high[place], _as_written(uniform.high))
     return Bounds(low, high)
+
+
+def _as_written(limits: Tensor) -> Tensor:
+    """Flat, in float64. ``Uniform(0.1, 1)`` holds 0.100000001, which would shut out 0.1."""
+    limits = limits.detach().cpu().flatten()
+    if limits.dtype != torch.float32:
+        return limits.double()
+    values, places = np.unique(limits.numpy(), return_inverse=True)
+    return torch.from_numpy(values.astype(str).astype(np.float64)[places])

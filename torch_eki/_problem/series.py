@@ -104,6 +104,8 @@ class Reader:
 
     def __call__(self, output: Any, rows: int | None = None) -> Tensor:
         """The output of one run, or of a batch of ``rows``. It may share its memory."""
+        if type(output) is np.ndarray and self.plain and self.series[0].unit is None:
+            return as_tensor(output, OUTPUT)  # The commonest case, once for each run.
         if is_failure(output):
             return as_tensor(math.nan if output is None else output, OUTPUT)
         if self.plain:
