@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from torch.distributions import AffineTransform, TransformedDistribution
+from torch.distributions import AffineTransform, Poisson, TransformedDistribution
 
-from tests.base_problem import METHODS, Recorded, curved, fit, standard_prior
-from torch_eki import EvaluationError
+from tests.base_problem import METHODS, Recorded, Y, curved, fit, linear, standard_prior
+from torch_eki import EvaluationError, MaternPrior, minimize, solve
 
 every_method = pytest.mark.parametrize("method", METHODS)
 SHORT = {method: {"t_end": 0.2} for method in METHODS} | {"auto": {}, "posterior": {}}
@@ -203,3 +203,58 @@ def test_sigkill_at_random_moments(tmp_path):
             assert_same(
                 fit(method, curved, checkpoint=path, **options), fit(method, curved, **options)
             )
+
+
+def bumpy(u):
+    return float(np.round(10 * (u - 1) @ (u - 1)))
+
+
+def blurred(u):
+    return np.asarray(u).reshape(8, -1).mean(1)
+
+
+KINDS = {
+    "box": (solve, curved, [Y], {"bounds": ([-3, -3], [3, 3])}),
+    "one worker": (solve, curved, [Y + 0.1, [1.0, 1.0]], {"workers": 1}),
+    "estimated noise": (solve, curved, [[1, 2, 4], [1.0, 1.0]], {"noise_std": "estimate"}),
+    "counts": (
+        solve,
+        lambda u: np.exp(linear(u)),
+        [[3, 7, 19], [1.0, 1.0]],
+        {"likelihood": Poisson},
+    ),
+    "field": (
+        solve,
+        blurred,
+        [np.arange(8) / 8],
+        {"prior": MaternPrior((32, 40), 0.3), "noise_std": 0.1},
+    ),
+    "subspace": (
+        solve,
+        blurred,
+        [np.arange(8), np.ones(16)],
+        {"method": "subspace", "ensemble_size": 5},
+    ),
+    "smooth loss": (minimize, lambda u: np.cosh(u - 1).sum(), [[3.0, 2.0]], {}),
+    "rough loss": (minimize, bumpy, [[3.0, 2.0]], {}),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_fit_goes_on_as_if_unbroken(kind, path):
+    function, model, arguments, options = KINDS[kind]
+    options, points = options | {"seed": 0, "max_evaluations": 150}, []
+    expected = function(model, *arguments, **options)
+
+    def interrupted(u):
+        if len(points) == limit:
+            raise KeyboardInterrupt
+        points.append(u)
+        return model(u)
+
+    for limit in [expected.evaluations * k // 4 for k in (1, 2, 3)]:  # noqa: B007
+        with pytest.raises(KeyboardInterrupt):
+            function(interrupted, *arguments, checkpoint=path, **options)
+    limit = None
+    assert_same(function(interrupted, *arguments, checkpoint=path, **options), expected)
+    assert len(points) == expected.evaluations

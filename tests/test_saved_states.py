@@ -53,6 +53,20 @@ def test_a_state_with_other_fields_has_another_version():
         assert names == pinned[name], f"The fields of {name!r} changed: raise its version."
 
 
+def test_every_state_that_can_advance_has_a_kind_of_its_own():
+    classes = [State]
+    for cls in classes:
+        classes += [
+            sub for sub in cls.__subclasses__() if sub.__module__.startswith("torch_eki")
+        ]
+    last = [
+        cls for cls in classes if not any(o is not cls and issubclass(o, cls) for o in classes)
+    ]
+    advancing = [cls for cls in last if cls.advance is not State.advance]
+    assert advancing
+    assert [cls for cls in advancing if State.kinds.get(cls.kind) is not cls] == []
+
+
 @dataclass(frozen=True)
 class Leaf:
     array: np.ndarray

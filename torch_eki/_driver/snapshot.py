@@ -74,8 +74,6 @@ class Snapshot(Value):
     asked: Batch | None = None
 
 
-_user_level = user_level
-
 UNRESPONSIVE = (
     "The model ignores its parameters: its output is the same for every member. Check "
     "that it uses the values it is given, or raise spread."
