@@ -188,8 +188,8 @@ def fit(
         problem = engine.setup.problem((decay,))
         if discrepancy is not None and problem.kind != "residuals":
             raise ValueError(
-                "discrepancy stops where the residuals reach a known noise, so it takes neither "
-                "a likelihood nor noise_std='estimate'. Leave out one or the other."
+                "discrepancy stops where the residuals reach a known noise, so it takes "
+                "neither a likelihood nor noise_std='estimate'. Leave out one or the other."
             )
         engine, purpose = (engine, {}) if adapt is None else adapt(engine, problem)
         stopping = make_stopping(engine, problem, max_evaluations, t_end, discrepancy)

@@ -2,7 +2,7 @@
 
 import math
 import traceback
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -13,12 +13,19 @@ from torch.distributions import Distribution, constraints
 
 from torch_eki._problem.data import Data
 from torch_eki._problem.free_outputs import FreeReader, Layout, layout_of, rebuilt
+from torch_eki._problem.information import stand_in
 from torch_eki._problem.noise import Noise
 from torch_eki._problem.problem import Kind
 from torch_eki._problem.series import OUTPUT, Reader, Series, same_shape
 
 # Stands in for an output of exactly 0, where derivatives such as that of 0 · log μ are NaN.
 _NEAR_ZERO = 1e-100
+
+Term = Callable[[Any, Tensor], Tensor]
+
+
+def _surprise(distribution: Any, y: Tensor) -> Tensor:
+    return -distribution.log_prob(y)
 
 
 class Mismatch(ValueError):
@@ -33,18 +40,16 @@ class Observed:
     values: Tensor
     present: Tensor | None
 
-    def misfit(self, distribution: Any) -> Tensor:
-        """−Σ log p(y) over the data that are present."""
+    def total(self, distribution: Any, term: Term) -> Tensor:
+        """The sum of ``term`` over the data that are present."""
         while isinstance(distribution, distributions.Independent):
             distribution = distribution.base_dist
         shape = self._shape_under(distribution)
         y = self.values.reshape(shape)
         self._require_support(distribution, y)
-        terms = -distribution.log_prob(y)
-        if isinstance(distribution, distributions.Laplace):
-            # |r| has no curvature. This adds 0, with the Fisher information as its curvature.
-            shift = (distribution.loc - distribution.loc.detach()) / distribution.scale.detach()
-            terms = terms + shift.square() / 2
+        terms = term(distribution, y).expand(
+            shape[: len(shape) - len(distribution.event_shape)]
+        )
         if self.present is None:
             return terms.sum()
         present = self.present.reshape((*terms.shape, -1))
@@ -114,12 +119,18 @@ class NegativeLogLikelihood:
             return row.sum() * 0 + math.inf
         return value.nan_to_num(math.inf, math.inf, math.inf)
 
-    def evaluate(self, row: Tensor, near_zero: float = _NEAR_ZERO) -> Tensor:
+    def information(self, row: Tensor) -> Tensor:
+        """A function whose Hessian at ``row`` is the curvature to step with."""
+        return self.evaluate(row, term=stand_in)
+
+    def evaluate(
+        self, row: Tensor, near_zero: float = _NEAR_ZERO, term: Term = _surprise
+    ) -> Tensor:
         """As a call, but raises whatever the user's function raises."""
         row = row.double()
         outputs = rebuilt(self.layout or (len(row),), row + (row == 0).double() * near_zero)
         pairs = self._distributions(outputs)
-        return torch.stack([observed.misfit(each) for observed, each in pairs]).sum()
+        return torch.stack([observed.total(each, term) for observed, each in pairs]).sum()
 
     def _distributions(self, outputs: Any) -> list[tuple[Observed, Any]]:
         nested = bool(self.reader.series[0].path)
