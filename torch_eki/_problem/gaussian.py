@@ -102,6 +102,30 @@ class DenseEigenbasis:
 
 
 @dataclass(frozen=True)
+class ReflectedEigenbasis:
+    """A few orthonormal vectors and all their complement, as Householder reflections.
+
+    The vectors are then multiplied by ``scale``, entry by entry.
+    """
+
+    eigenvalues: Tensor
+    scale: Tensor
+    reflectors: Tensor
+    factors: Tensor
+
+    def analyse(self, rows: Tensor) -> Tensor:
+        return self._reflected(rows / self.scale, transpose=False)
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        return self._reflected(coefficients, transpose=True) * self.scale
+
+    def _reflected(self, rows: Tensor, transpose: bool) -> Tensor:
+        flat = rows.reshape(-1, len(self.scale))
+        turned = torch.ormqr(self.reflectors, self.factors, flat, False, transpose)
+        return turned.reshape(rows.shape)
+
+
+@dataclass(frozen=True)
 class DenseGaussian:
     """A full covariance, by its lower Cholesky factor."""
 
@@ -177,6 +201,13 @@ class LowRankGaussian:
                 "a LaplacianPrior, whose eigenvectors are known."
             )
         return DenseEigenbasis.of(self.colour(torch.eye(n).to(self.scale)).T)
+
+    @cached_property
+    def scaled_eigenbasis(self) -> Eigenbasis:
+        """That of D^−½ C₀ D^−½, which needs no dense matrix."""
+        eigenvalues = torch.ones_like(self.scale)
+        eigenvalues[: len(self.stretch)] = self.stretch.square()
+        return ReflectedEigenbasis(eigenvalues, self.scale, *torch.geqrf(self.directions))
 
     def _stretched(self, rows: Tensor, power: int) -> Tensor:
         along = rows @ self.directions

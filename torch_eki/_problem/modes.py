@@ -6,8 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_eki._problem.blocks import BlockEigenbasis, BlockGaussian
 from torch_eki._problem.cosines import cosine_analysis, cosine_synthesis
-from torch_eki._problem.gaussian import Eigenbasis, Gaussian
+from torch_eki._problem.gaussian import DiagonalGaussian, Eigenbasis, Gaussian, LowRankGaussian
 
 # Rows of n entries are built this many entries at a time (8 MB).
 _BLOCK_ENTRIES = 2**20
@@ -23,9 +24,7 @@ class Modes:
     Attributes:
         prior: N(m₀, C₀), where C₀/``weight`` = LLᵀ.
         weight: κ.
-        cosines: for independent parameters alone. Divided by their deviations they have
-            a flat spectrum, so that any orthonormal basis is a set of modes. If true, it
-            is the cosines over the parameters' index, and otherwise the axes.
+        cosines: whether independent parameters take ``Cosines`` as modes, or the axes.
     """
 
     prior: Gaussian
@@ -39,38 +38,72 @@ class Modes:
 
     @cached_property
     def deviations(self) -> Tensor:
-        """``(n,)``: the deviation of each mode, largest first."""
-        if self.cosines:
-            return torch.ones_like(self.std)
+        """``(n,)``: the deviation of each mode."""
         return (self._basis.eigenvalues[self._order] / self.weight).sqrt()
+
+    @property
+    def flat(self) -> bool:
+        """Whether ``cosines`` makes a difference."""
+        return any(isinstance(p, DiagonalGaussian) and len(p.std) > 1 for p in self._parts)
 
     def offsets(self, z: Tensor) -> Tensor:
         """Lz for each row. Rows of m < n entries give the first m modes alone."""
         m = z.shape[-1]
         coefficients = z.new_zeros(*z.shape[:-1], len(self.std))
-        if self.cosines:
-            coefficients[..., :m] = z
-            return cosine_synthesis(coefficients, -1) * self.std
         coefficients[..., self._order[:m]] = z * self.deviations[:m]
         return self._basis.synthesise(coefficients)
 
     def coefficients(self, offsets: Tensor) -> Tensor:
         """L⁻¹ applied to each row."""
-        if self.cosines:
-            return cosine_analysis(offsets / self.std, -1)
         return self._basis.analyse(offsets)[..., self._order] / self.deviations
 
     def blocks(self, rows: Tensor) -> tuple[Tensor, ...]:
         """``rows`` in groups whose ``offsets`` take little memory."""
         return tuple(rows.split(max(1, _BLOCK_ENTRIES // len(self.std))))
 
+    @property
+    def _parts(self) -> tuple[Gaussian, ...]:
+        return self.prior.blocks if isinstance(self.prior, BlockGaussian) else (self.prior,)
+
     @cached_property
-    def _basis(self) -> Eigenbasis:
-        return self.prior.eigenbasis()
+    def _basis(self) -> BlockEigenbasis:
+        bases = tuple(self._basis_of(part) for part in self._parts)
+        return BlockEigenbasis(bases, tuple(len(part.mean) for part in self._parts))
+
+    def _basis_of(self, part: Gaussian) -> Eigenbasis:
+        if isinstance(part, DiagonalGaussian) and self.cosines:
+            return Cosines(part.std)
+        return (
+            part.scaled_eigenbasis if isinstance(part, LowRankGaussian) else part.eigenbasis()
+        )
 
     @cached_property
     def _order(self) -> Tensor:
-        return self._basis.eigenvalues.argsort(descending=True, stable=True)
+        """By each mode's share of its own block's variance, since blocks differ in units."""
+        shares = [basis.eigenvalues / basis.eigenvalues.sum() for basis in self._basis.blocks]
+        # In float32, so that round-off does not decide between equal modes.
+        return torch.cat(shares).float().argsort(descending=True, stable=True)
+
+
+@dataclass(frozen=True)
+class Cosines:
+    """Modes for independent parameters: cosines over their index, times their deviations.
+
+    Divided by their deviations, the parameters have a flat spectrum, so that any orthonormal
+    basis is a set of modes. This one puts smooth patterns first.
+    """
+
+    std: Tensor
+
+    @property
+    def eigenvalues(self) -> Tensor:
+        return torch.ones_like(self.std)
+
+    def analyse(self, rows: Tensor) -> Tensor:
+        return cosine_analysis(rows / self.std, -1)
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        return cosine_synthesis(coefficients, -1) * self.std
 
 
 @dataclass(frozen=True)
@@ -95,11 +128,17 @@ class ReducedPrior:
         """``(n,)``: the root of the covariance's diagonal."""
         modes = self._modes(prior)
         variance = modes.std.square()
-        for rows in modes.blocks(self._removed):
+        for rows in modes.blocks(self._removed) if len(self.kept) else ():
             variance = variance - modes.offsets(rows).square().sum(0)
         # The difference has no digits below this, and the least share is a true floor.
         least = max(float(self.kept.min()) if len(self.kept) else 1.0, 1e-16)
         return variance.maximum(least * modes.std.square()).sqrt()
+
+    def trace(self, modes: Modes) -> float:
+        """The sum of the variances, if the modes are of one length, and else roughly."""
+        weights = modes.deviations.square()
+        removed = self._removed.square().sum(0) @ weights[: self.vectors.shape[1]]
+        return float(modes.std.square().sum() * (1 - removed / weights.sum()).clamp(min=0))
 
     def colour(self, prior: Gaussian, draws: Tensor) -> Tensor:
         """Standard normal ``(count, n)`` rows, given this covariance. Overwrites them."""

@@ -38,7 +38,7 @@ class Block:
 class StationaryGaussian:
     """C₀ = SVΛVᵀS, where V is the cosines turned by ``blocks`` and S = diag(``scale``).
 
-    Its root L = SVΛ^½Vᵀ does not depend on the signs that the eigenvectors happen to get.
+    Its root is L = SVΛ^½Vᵀ, which is the same whichever eigenvectors stand for equal values.
     """
 
     mean: Tensor
@@ -142,6 +142,10 @@ def _dense_block(correlation: Tensor, cosines: list[Tensor]) -> tuple[Block, Ten
     entries = _projected(correlation, left, right).reshape([c for c in counts for _ in "kl"])
     matrix = entries.permute(*(2 * a for a in axes), *(2 * a + 1 for a in axes))
     values, vectors = torch.linalg.eigh(matrix.reshape(math.prod(counts), -1))
+    # A saved fit refers to these vectors, so their signs must not depend on the machine.
+    vectors *= torch.where(
+        torch.arange(1, len(values) + 1).to(values).sin() @ vectors < 0, -1, 1
+    )
     indices = cosines[0]
     for size, each in zip(shape[1:], cosines[1:], strict=True):
         indices = (indices[:, None] * size + each).flatten()

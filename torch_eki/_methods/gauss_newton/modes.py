@@ -1,0 +1,62 @@
+"""Gauss-Newton along a prior's leading modes, for fields with more unknowns than runs.
+
+It works in stages of more and more modes. Each measures the slopes along them, and takes
+a few steps on that model, so that every stage leaves an answer and its uncertainty.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from torch_eki._methods.gauss_newton.modes_state import ModeSearch
+from torch_eki._methods.protocol import Method, State
+from torch_eki._problem.problem import Problem, Start
+
+# Up to here, a round along all the axes costs no more than two stages.
+_FEW_PARAMETERS = 64
+# A round has at most so many members, and so many entries (64 MB).
+_MOST_MEMBERS, _MOST_ENTRIES = 128, 2**23
+
+
+def serves(n: int, problem: Problem) -> bool:
+    """Whether this is a black box with a prior on many parameters, and no other penalty."""
+    penalty = problem.penalty
+    plain = penalty.prior is not None and penalty.weight > 0 and penalty.decay is None
+    return plain and n > _FEW_PARAMETERS and problem.kind in ("residuals", "outputs")
+
+
+def suits(start: Start, problem: Problem) -> bool:
+    """Whether it ``serves`` the problem, and the user has asked for no other members."""
+    n = len(start.centre)
+    return serves(n, problem) and start.ensemble is None and start.size <= n
+
+
+def default_size(n: int, problem: Problem) -> int:
+    """The largest round, in whole turns of the workers."""
+    workers = problem.workers or 1
+    members = min(max(_MOST_ENTRIES // n, 16), _MOST_MEMBERS)
+    return min(workers * math.ceil(members / workers), n)
+
+
+def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
+    """The first state."""
+    sized = start.size != default_size(len(start.centre), problem)
+    return ModeSearch.begin(start, problem, sized)
+
+
+def before(
+    other: Method, begin: Callable[[Start, Problem, torch.Generator], State] = start
+) -> Method:
+    """A method that calls ``begin`` where the modes suit, and is ``other`` elsewhere."""
+
+    def either_start(start: Start, problem: Problem, generator: torch.Generator) -> State:
+        return (begin if suits(start, problem) else other.start)(start, problem, generator)
+
+    def either_size(n: int, problem: Problem) -> int:
+        return (default_size if serves(n, problem) else other.default_size)(n, problem)
+
+    return replace(other, start=either_start, default_size=either_size)

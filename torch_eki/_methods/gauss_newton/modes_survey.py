@@ -1,0 +1,124 @@
+"""The part of a stage that measures slopes, a round at a time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torch_eki._math.subproblem import Array, norm
+from torch_eki._methods.gauss_newton import modes_stages as stages
+from torch_eki._methods.gauss_newton.model import Iterate
+from torch_eki._methods.gauss_newton.modes_model import ModeSlopes
+from torch_eki._methods.gauss_newton.modes_probes import Frame, Probing
+
+# A noisy base is the mean of so many runs, since every slope shares its error.
+_REPEATS = 4
+# A smaller part of z in the unprobed modes is round-off.
+_LEAST_EXTRA = 1e-3
+
+
+def base_of(frame: Frame, here: Iterate, probing: Probing) -> Iterate:
+    """The point that probes start from, with its values."""
+    model, point = frame.model, probing.base(frame, here.point)
+    repeats = _REPEATS if probing.noisy else int((point != here.point).any())
+    if not repeats:
+        return here
+    runs = model.run(np.tile(point, (repeats, 1)))
+    sound = runs.losses < math.inf
+    return model.iterate(point, runs.values[sound].mean(0)) if sound.any() else here
+
+
+def staleness(frame: Frame, base: Iterate, probing: Probing, slopes: ModeSlopes) -> float:
+    """The relative error, beyond noise, with which the slopes predict one new probe."""
+    # Each mode gets the same say in the parameters, or the first few would decide.
+    mix = frame.signs(slopes.m) / frame.modes.deviations[: slopes.m].cpu().numpy()
+    (found,), (step,), (ok,) = probing.slopes(frame, base, frame.offsets(mix[None]))
+    expected = mix @ slopes.rows[: slopes.m]
+    # The probe, its base and the old slopes each bring about one run's error.
+    excess = norm(found - expected) ** 2 - 4 * (probing.noise / step) ** 2
+    return math.sqrt(max(excess, 0.0)) / (norm(expected) or 1.0) if ok else math.inf
+
+
+def steeper(first: Frame, second: Frame, base: Iterate, probing: Probing) -> Frame:
+    """The frame along whose leading modes the outputs change more."""
+    mixes = first.signs(2, stages.FIRST)
+    offsets = np.concatenate([first.offsets(mixes), second.offsets(mixes)])
+    one, other = probing.slopes(first, base, offsets)[0].reshape(2, -1)
+    # Where chance could explain the difference, the first is as good.
+    return second if norm(other) > 1.5 * norm(one) else first
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A range of modes to probe, and then perhaps all the others together.
+
+    Attributes:
+        base: the point that the probes start from.
+        first, stop: the modes that are still to be probed.
+        mixes: how many mixes of the other modes follow, or 0 to keep the old ones.
+        reserve: the runs that it must leave for the rest of the stage.
+        complete: false once a probe has failed, or the budget has cut the range short.
+    """
+
+    base: Iterate
+    first: int
+    stop: int
+    mixes: int
+    reserve: int
+    complete: bool = True
+
+    @property
+    def finished(self) -> bool:
+        """Whether nothing is left to probe."""
+        return self.first >= self.stop and not self.mixes
+
+    def advance(
+        self, frame: Frame, probing: Probing, slopes: ModeSlopes, size: int
+    ) -> tuple[Survey, ModeSlopes]:
+        """One round."""
+        task, n = frame.model.task, len(self.base.point)
+        wanted = self.stop - self.first
+        affordable = int(min(wanted, max(task.budget - self.reserve - self.mixes, 1)))
+        room = stages.room(size, task.budget, task.problem.workers)
+        count = min(affordable, room)
+        closing = self.mixes and (not count or affordable + self.mixes < room)
+        m = max(self.first + count, slopes.m)
+        extra, mixed = self._others(frame, m) if closing else (np.zeros((0, n)),) * 2
+        leading = (
+            frame.offsets(np.eye(count, self.first + count, self.first)) if count else extra[:0]
+        )
+        others = np.concatenate([extra, mixed])
+        offsets = np.concatenate([leading, frame.offsets(others) if len(others) else others])
+        found, ok = slopes.rows[:0], np.ones(0, bool)
+        if len(offsets):
+            found, _, ok = probing.slopes(frame, self.base, offsets)
+        slopes = _with_rows(slopes, self.first, found[:count], ok[:count])
+        if closing:
+            split = count + len(extra)
+            rows = np.concatenate([slopes.rows[:m], found[count:split]])
+            slopes = ModeSlopes(rows, extra, found[split:][ok[split:]])
+        return replace(
+            self,
+            first=self.first + count,
+            stop=self.first + affordable,
+            mixes=0 if closing else self.mixes,
+            complete=self.complete and bool(ok.all()) and affordable == wanted,
+        ), slopes
+
+    def _others(self, frame: Frame, m: int) -> tuple[Array, Array]:
+        """The directions ``extra`` and ``mixed`` of ``ModeSlopes``."""
+        own = frame.position(self.base.point)
+        mixed = frame.signs(self.mixes if m < len(own) else 0, len(own))
+        own[:m], mixed[:, :m] = 0, 0
+        return (own[None] / norm(own) if norm(own) > _LEAST_EXTRA else mixed[:0]), mixed
+
+
+def _with_rows(slopes: ModeSlopes, first: int, found: Array, ok: np.ndarray) -> ModeSlopes:
+    """With new slopes from mode ``first`` on. Where a probe failed, the old one stays."""
+    m = max(first + len(found), slopes.m)
+    added = np.zeros((m - slopes.m, slopes.rows.shape[1]))
+    rows = np.concatenate([slopes.rows[: slopes.m], added, slopes.rows[slopes.m :]])
+    rows[first + np.flatnonzero(ok)] = found[ok]
+    return replace(slopes, rows=rows)
