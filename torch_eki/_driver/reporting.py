@@ -1,14 +1,14 @@
 """From an engine to the ``Result`` that the user sees."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_eki._driver.engine import Engine
 from torch_eki._driver.snapshot import UNRESPONSIVE
-from torch_eki._evaluation.run_log import Entries
 from torch_eki._evaluation.runner import Tally
 from torch_eki._methods.multistart.search import minima_of
 from torch_eki._methods.protocol import Verdict
@@ -17,6 +17,7 @@ from torch_eki._problem.modes import ReducedPrior
 from torch_eki._problem.problem import Problem
 from torch_eki._results.cautions import cautions, marks
 from torch_eki._results.result import Minimum, Result
+from torch_eki._results.run_list import run_list
 from torch_eki._results.uncertainty import Uncertainty
 
 
@@ -51,37 +52,10 @@ def _minima(engine: Engine, problem: Problem) -> list[Minimum]:
     ]
 
 
-def _runs(engine: Engine, tally: Tally) -> list[dict[str, Any]]:
-    runs, sign = [], engine.setup.options.sign
-    for entries in tally.log.merged():
-        errors = dict(entries.errors)
-        columns = (sign * entries.losses, entries.rounds, entries.seconds)
-        rows = zip(
-            _points(engine, entries), *(column.tolist() for column in columns), strict=True
-        )
-        runs += [
-            {
-                "x": x,
-                "loss": loss,
-                "round": number,
-                "seconds": seconds,
-                "error": errors.get(row),
-            }
-            for row, (x, loss, number, seconds) in enumerate(rows)
-        ]
-    return runs
-
-
-def _points(engine: Engine, entries: Entries) -> list[Any]:
-    if entries.points is None:
-        return [None] * len(entries.losses)
-    points = for_user(engine, torch.from_numpy(entries.points).to(engine.setup.packing.device))
-    if not isinstance(points, dict):
-        return list(points)
-    columns = [
-        c.tolist() if isinstance(c, np.ndarray) and c.ndim == 1 else c for c in points.values()
-    ]
-    return [dict(zip(points, row, strict=True)) for row in zip(*columns, strict=True)]
+def _runs(engine: Engine, tally: Tally) -> Callable[[], list[dict[str, Any]]]:
+    options, packing = engine.setup.options, engine.setup.packing
+    like = torch.empty(0, dtype=packing.common, device=packing.device)
+    return partial(run_list, tally.log, options.form, like, options.sign)
 
 
 def make_result(
@@ -124,7 +98,7 @@ def make_result(
         _uncertainty=uncertainty,
         status=verdict.status,
         noise_std=levels,
-        runs=_runs(engine, tally),
+        _runs=_runs(engine, tally),
         _state=state if state.kind == "profile" else None,
         minima=_minima(engine, problem),
         _labels=engine.setup.coordinates.form.labels(),

@@ -1,8 +1,9 @@
 """What a fit returns."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from torch_eki._math.random import seeded
@@ -74,7 +75,7 @@ class Result:
     _uncertainty: Uncertainty | None = field(default=None)
     status: str = "running"
     method: str = ""
-    runs: Sequence[dict[str, Any]] = ()
+    _runs: Callable[[], list[dict[str, Any]]] = list
     noise_std: Any = None
     minima: Sequence[Minimum] = ()
     # A name for each entry of x if x does not show them, and remarks by entry.
@@ -82,6 +83,11 @@ class Result:
     _marks: Mapping[int, str] | None = None
     # Only for profile, which reads its intervals from the last state.
     _state: Any = None
+
+    @cached_property
+    def runs(self) -> list[dict[str, Any]]:
+        """A dict for each run of a black box. The list is built when it is first read."""
+        return self._runs()
 
     def covariance(self) -> Any:
         """The ``(n, n)`` covariance that ``std`` comes from, in the order of ``x``."""
