@@ -117,11 +117,7 @@ class Result:
             each = [f"{found.loss:.7g} ({found.count}x)" for found in self.minima]
             rows.append(("minima", _listed(each)))
         if self.noise_std is not None:
-            levels = [f"{level:.4g}" for level in flat(self.noise_std).tolist()]
-            if isinstance(self.noise_std, Mapping):
-                names = entry_names(self.noise_std)
-                levels = [f"{name}: {v}" for name, v in zip(names, levels, strict=True)]
-            rows.append(("noise_std", _listed(levels)))
+            rows.append(("noise_std", _listed(_levels(self.noise_std))))
         return rows
 
     def _parameter_table(self) -> list[str]:
@@ -149,6 +145,17 @@ class Result:
                 "'posterior', run on all directions: see the page on choosing a method."
             )
         return self._uncertainty
+
+
+def _levels(noise: Any, name: str = "") -> list[str]:
+    """Each estimated level with its name. They nest as the observations do."""
+    if hasattr(noise, "items"):
+        named = [(f"{name}[{key}]" if name else str(key), item) for key, item in noise.items()]
+    elif isinstance(noise, list) or getattr(noise, "ndim", 0):
+        named = [(f"{name}[{i}]" if name else "", item) for i, item in enumerate(noise)]
+    else:
+        return [f"{name}: {noise:.4g}" if name else f"{noise:.4g}"]
+    return [text for key, item in named for text in _levels(item, key)]
 
 
 def _listed(items: list[str], most: int = 6) -> str:
