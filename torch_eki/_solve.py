@@ -1,8 +1,8 @@
 """A whole fit in one call."""
 
 import os
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +23,8 @@ from torch_eki._problem.arrays import entries, number
 from torch_eki._problem.form import suggestion
 from torch_eki._problem.problem import Problem
 from torch_eki._results.result import Minimum, Result
+
+Watch = Callable[[Progress], Any]
 
 
 def solve(
@@ -186,11 +188,7 @@ def fit(
             checked, groups, spread, ensemble, from_prior=x0 is None and ensemble is None
         )
         problem = engine.setup.problem((decay,))
-        if discrepancy is not None and problem.kind != "residuals":
-            raise ValueError(
-                "discrepancy stops where the residuals reach a known noise, so it takes "
-                "neither a likelihood nor noise_std='estimate'. Leave out one or the other."
-            )
+        _require_known_noise(discrepancy, problem)
         engine, purpose = (engine, {}) if adapt is None else adapt(engine, problem)
         stopping = make_stopping(engine, problem, max_evaluations, t_end, discrepancy)
         file = None
@@ -198,23 +196,30 @@ def fit(
             start = start_identity(engine.setup, None if x0 is None else x, ensemble, spread)
             identity = problem_identity(engine.setup) | start | {"weight_decay": decay}
             file = Checkpoint(checkpoint, identity | purpose)
-        # With disable=None, tqdm is quiet unless it writes to a terminal.
-        with tqdm(
-            total=max_evaluations, unit=" runs", disable=None if progress else True
-        ) as bar:
-
-            def watch(state: Progress) -> Any:
-                if checked.maximize:
-                    state = replace(state, loss=-state.loss)
-                if not bar.disable:
-                    time = f", time={state.time:.3g}" if state.time else ""
-                    bar.set_postfix_str(f"loss={state.loss:.6g}{time}", refresh=False)
-                    bar.update(state.evaluations - bar.n)
-                return callback is not None and callback(state)
-
+        with _watching(callback, progress, max_evaluations, checked.sign) as watch:
             loop = Loop(engine, lr, decay, stopping, file, watch)
             del engine  # Or the first ensemble would stay in memory beside the later ones.
             return _negated_run(loop) if checked.maximize else loop.run()
+
+
+@contextmanager
+def _watching(
+    callback: Watch | None, progress: bool, budget: int | None, sign: float
+) -> Iterator[Watch]:
+    """What sees each step: the progress bar and the callback, with the user's sign of loss."""
+    # With disable=None, tqdm is quiet unless it writes to a terminal.
+    with tqdm(total=budget, unit=" runs", disable=None if progress else True) as bar:
+
+        def watch(state: Progress) -> Any:
+            if sign < 0:
+                state = replace(state, loss=-state.loss)
+            if not bar.disable:
+                time = f", time={state.time:.3g}" if state.time else ""
+                bar.set_postfix_str(f"loss={state.loss:.6g}{time}", refresh=False)
+                bar.update(state.evaluations - bar.n)
+            return callback is not None and callback(state)
+
+        yield watch
 
 
 def _negated_run(loop: Loop) -> Result:
@@ -239,6 +244,14 @@ def require_known(caller: str, options: dict[str, Any]) -> None:
     for name in sorted(options.keys() - known):
         advice = f" {ADVICE[name]}" if name in ADVICE else suggestion(name, known)
         raise TypeError(f"{caller} has no keyword {name!r}.{advice}")
+
+
+def _require_known_noise(discrepancy: Any, problem: Problem) -> None:
+    if discrepancy is not None and problem.kind != "residuals":
+        raise ValueError(
+            "discrepancy stops where the residuals reach a known noise, so it takes neither a "
+            "likelihood nor noise_std='estimate'. Leave out one or the other."
+        )
 
 
 def _require_callable(forward: Any, callback: Any) -> None:

@@ -16,13 +16,12 @@ def require_memory(
     copies = 20 if options.settings.regularization == "adaptive-members" else 3
     needed = copies * ensemble + 8 * members * (3 * outputs + 4 * min(members, n + outputs))
     if needed > options.memory_limit:
-        data = f" and {outputs:,} outputs" if outputs > 1 else ""
+        data = f" and K = {outputs:,} outputs" if outputs > 1 else ""
         cure = (
             "Lower ensemble_size" if members > _FEWEST_MEMBERS else "Make the problem smaller"
         )
         raise ValueError(
-            f"With {n:,} parameters{data}, an ensemble of {members:,} members takes "
-            f"{ensemble / 2**30:.3g} GiB, and a step about {needed / 2**30:.3g} GiB, but "
-            f"memory_limit is {options.memory_limit / 2**30:.3g} GiB. {cure}, or raise "
-            "memory_limit (in bytes)."
+            f"With n = {n:,} parameters{data}, a step of {members:,} members takes about "
+            f"{needed / 2**30:.3g} GiB, but memory_limit is {options.memory_limit / 2**30:.3g} "
+            f"GiB. {cure}, or raise memory_limit (in bytes)."
         )

@@ -72,11 +72,6 @@ class Options:
         return METHODS[self.method]
 
     @property
-    def numpy(self) -> bool:
-        """Whether the user and the model see NumPy arrays."""
-        return self.form.numpy
-
-    @property
     def sampling(self) -> bool:
         """Whether the method draws from the posterior, rather than seeking the least Φ."""
         return self.entry.bayesian or self.entry.end_time is not None
