@@ -133,8 +133,10 @@ class TEKIOptimizer(torch.optim.Optimizer):
     ) -> None:
         keywords = {name: value for name, value in locals().items() if name in KEYWORDS}
         # One value for each entry spans the groups, and so cannot be their default.
-        spread = plain_spread(spread)
-        overall, spread = (spread, None) if isinstance(spread, Tensor) else (None, spread)
+        spread = spread if isinstance(spread, dict) else plain_spread(spread)
+        overall, spread = (
+            (spread, None) if isinstance(spread, Tensor | dict) else (None, spread)
+        )
         defaults = {"lr": lr, "spread": spread, "weight_decay": weight_decay}
         # OneCycleLR and CyclicLR insist on a momentum to cycle. No method has a use for it.
         defaults |= {"maximize": maximize, "momentum": 0.0}

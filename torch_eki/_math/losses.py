@@ -65,7 +65,9 @@ def quadratic(loss: Loss, base: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]
         row = base.detach().to(torch.float64, copy=True).requires_grad_()
         slopes = slopes.detach().to(torch.float64, copy=slopes.is_inference())
         pull = _gradient(loss, row)
-        bent = _hessian_products(pull, row, slopes)
+        # A likelihood offers its Fisher information in place of its own Hessian.
+        curved = _gradient(loss.information, row) if hasattr(loss, "information") else pull
+        bent = _hessian_products(curved, row, slopes)
     gradient = slopes @ pull.detach()
     if bent is None:
         return gradient, gradient.new_zeros(len(slopes), len(slopes))
