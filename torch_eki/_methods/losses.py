@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,7 +12,17 @@ from torch_eki._methods.protocol import Task
 from torch_eki._parts.convergence import negligible
 from torch_eki._problem.problem import Problem
 
-_COARSEST = 1e-6  # Half precision would excuse anything as round-off.
+_COARSEST = 1.2e-7  # Half precision would excuse anything as round-off.
+
+
+def same_loss(first: float, second: float, precision: float) -> bool:
+    """Whether two runs at one point agree, though batched and single calls round apart."""
+    return math.isclose(first, second, rel_tol=min(precision, _COARSEST) ** 0.75)
+
+
+def worth(loss: float, precision: float, problem: Problem) -> float:
+    """The least gain on ``loss`` that matters, and that is more than round-off."""
+    return max(negligible(loss, problem), 4 * precision * abs(loss))
 
 
 @dataclass(frozen=True)
@@ -35,9 +46,23 @@ class Losses:
         """Φ at the first point."""
         return float(self.values[0])
 
+    @property
+    def least(self) -> float:
+        """The lowest Φ."""
+        return float(self.values.min())
+
+    @property
+    def range(self) -> float:
+        """From the lowest Φ to the highest that is finite, or infinity if none is."""
+        return abs(float(self.values.nan_to_num(posinf=-math.inf).max()) - self.least)
+
+    def part(self, rows: slice) -> Losses:
+        """Some of the runs."""
+        return replace(self, points=self.points[rows], values=self.values[rows])
+
     def worth(self, loss: float, problem: Problem) -> float:
-        """The least gain on ``loss`` that matters, and that is more than round-off."""
-        return max(negligible(loss, problem), 4 * self.precision * abs(loss))
+        """``worth`` at the precision of these runs."""
+        return worth(loss, self.precision, problem)
 
 
 def losses_at(task: Task, points: Tensor, need: int = 0) -> Losses:

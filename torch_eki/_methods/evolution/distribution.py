@@ -1,7 +1,7 @@
 """The Gaussian that the members are drawn from, and how their scores change it.
 
 A member is m + σAz, with z standard normal. Its score s is the one output, so the Kalman
-update of the mean is σA·mean(s z). The shape A follows the natural gradient mean(s zzᵀ), as
+update of the mean is along σA·Σ s z. The shape A follows the natural gradient mean(s zzᵀ), as
 in xNES and SNES (Wierstra et al., 2014). The width σ follows the length of a path of recent
 steps, and A is stretched along such a path, as in CMA-ES (Hansen, arXiv 1604.00772).
 """
@@ -14,7 +14,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_eki._math.random import normal
 from torch_eki._methods.evolution.draws import Draws
+from torch_eki._methods.protocol import Task
 from torch_eki._methods.subspace.metric import Metric
 from torch_eki._problem.bounds import Bounds
 from torch_eki._problem.problem import Problem, Start
@@ -24,6 +26,10 @@ _MOST_CORRELATED = 100
 # Times the rate of CMA-ES, whose draws are not orthogonal. On rotated functions of 10
 # variables, 1 is slower where they are ill-conditioned, and 3 where they are not.
 _SHAPE_RATE = 2.0
+_NEAR_ZERO = 1e-2  # Of its unit: a smaller parameter is held to this one's round-off.
+# An entry of the mean's step deviates by this over √J; in CMA-ES by 1.9. Control policies
+# train better with 1.9, and classifiers with 1.3.
+_STRIDE = 1.6
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,18 @@ class Distribution:
         """Whether it learns correlations."""
         return self.shape.ndim == 2
 
+    @property
+    def typical_width(self) -> float:
+        """The median of ``widths``, over the parameters that can move."""
+        widths = self.widths()[self.metric.scale > 0]
+        return float(widths.median()) if len(widths) else 1.0
+
+    def collapsed(self, problem: Problem) -> bool:
+        """Whether the members differ by little more than the round-off of the parameters."""
+        units = self.units(problem)
+        size = self.centre.abs().maximum(_NEAR_ZERO * units)
+        return bool((self.widths() * units <= torch.finfo(size.dtype).eps ** 0.85 * size).all())
+
     def units(self, problem: Problem) -> Tensor:
         """``(n,)``: each parameter's deviation in the metric."""
         return self.metric.deviations(problem)
@@ -75,6 +93,12 @@ class Distribution:
         shaped = rows @ self.shape.T if self.full else rows * self.shape
         shaped = shaped.mul_(self.width).to(self.centre)
         return self.metric.colour_(shaped, problem).mul_(self.factors)
+
+    def sample(self, count: int, task: Task) -> Tensor:
+        """``(count, n)``: independent offsets of the parameters that may move."""
+        rows = normal((count, len(self.path)), self.path, task.generator)
+        offsets = self.offsets(rows, task.problem)
+        return offsets if task.rates is None else offsets.mul_(task.rates > 0)
 
     def points_(self, offsets: Tensor, problem: Problem) -> Tensor:
         """The ends of ``(m, n)`` offsets, which it may overwrite, inside the bounds."""
@@ -94,11 +118,10 @@ class Distribution:
     ) -> Distribution:
         """After a generation. ``rate`` is the factor on the step of the mean."""
         (count, n), scores = draws.rows.shape, scores.to(draws.rows)
-        total = scores @ draws.rows
-        step = rate * self.offsets(total[None] / count, problem)[0]
+        unit_step = scores @ draws.rows / (draws.chance_norm(scores) or math.inf)
+        step = rate * self.offsets(unit_step[None] * (_STRIDE / count**0.5), problem)[0]
         centre, reflected = _folded(self.centre + step, problem.bounds)
         factors = self.factors if reflected is None else self.factors * (1 - 2 * reflected)
-        unit_step = total / (draws.chance_norm(scores) or 1.0)
         fading = min((count / 2 + 2) / (n + count / 2 + 5), 0.9)
         path = _extended(self.path, unit_step, fading)
         shape_path = _extended(self.shape_path, unit_step, 4 / (n + 4))
@@ -116,7 +139,7 @@ class Distribution:
         stretch = path.outer(path)
         stretch.diagonal().sub_(stretch.trace() / n)
         change = rate * (rows.T * scores) @ rows + 2 / ((n + 1.3) ** 2 + count / 2) * stretch
-        return self.shape @ torch.linalg.matrix_exp(change / 2)  # type: ignore[no-any-return]
+        return self.shape @ torch.linalg.matrix_exp(change / 2)
 
 
 def _extended(path: Tensor, step: Tensor, fading: float) -> Tensor:

@@ -47,11 +47,10 @@ def normal_scores(losses: Tensor) -> Tensor:
     Equal losses share a rank. These are Arnold's optimal recombination weights (2006).
     """
     ordered = losses.sort().values
-    ranks = torch.searchsorted(ordered, losses) + torch.searchsorted(
-        ordered, losses, right=True
-    )
+    ranks = torch.searchsorted(ordered, losses)
+    ranks += torch.searchsorted(ordered, losses, right=True)
     scores = torch.special.ndtri(ranks.to(losses) / (2 * len(losses)))
-    return scores.mean() - scores  # type: ignore[no-any-return]
+    return scores.mean() - scores
 
 
 def _orthogonal(shape: tuple[int, int], like: Tensor, generator: torch.Generator) -> Tensor:
@@ -65,4 +64,4 @@ def _orthogonal(shape: tuple[int, int], like: Tensor, generator: torch.Generator
     basis, triangle = torch.linalg.qr(draws)
     signs = triangle.diagonal(dim1=1, dim2=2).sign()[:, None]
     lengths = n**0.5 if blocks == 1 else draws[:, :, :1].norm(dim=1, keepdim=True)
-    return (basis * signs * lengths).mT.reshape(-1, n)[:count]  # type: ignore[no-any-return]
+    return (basis * signs * lengths).mT.reshape(-1, n)[:count]

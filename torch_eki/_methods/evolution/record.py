@@ -7,18 +7,15 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from torch_eki._methods.losses import Losses, same_loss
 from torch_eki._parts.convergence import Progress
+from torch_eki._problem.problem import Problem
 
 # A discrete noisy loss can repeat by chance. So once it has differed, it must repeat so
 # many times in a row, and while it seems to repeat it is checked once in so many generations.
 _CHECKS = 10
 # A window of generations has at least this many, and is a third as long as the past.
 _SHORTEST_WINDOW = 20
-
-
-def same_loss(first: float, second: float, precision: float) -> bool:
-    """Whether two runs at one point agree, though batched and single calls round apart."""
-    return math.isclose(first, second, rel_tol=min(precision, 1e-7) ** 0.75)
 
 
 @dataclass(frozen=True)
@@ -29,6 +26,7 @@ class Best:
         width: the members' mean deviation when it was found, in the metric's units.
         doubt: how many more repeats of its run must agree before Φ counts as repeatable.
         progress: the generations since Φ last fell by an amount that matters.
+        failures: the recent share of generations in which a run failed.
         tied: whether another point has had the same Φ since it was found.
     """
 
@@ -37,6 +35,7 @@ class Best:
     width: float = 1.0
     doubt: int = 2
     progress: Progress = Progress()  # noqa: RUF009
+    failures: float = 0.0
     tied: bool = False
 
     @property
@@ -56,15 +55,17 @@ class Best:
             return replace(self, doubt=max(self.doubt - 1, 0))
         return Best(self.point, doubt=_CHECKS)
 
-    def after(self, points: Tensor, losses: Tensor, width: float, worth: float) -> Best:
-        """With a generation's points, of which the first is the centre."""
-        row = int(losses.argmin())
-        least = float(losses[row])
-        progress = self.progress.after(min(least, self.loss), 0.0, worth)
+    def after(self, found: Losses, eligible: int, width: float, problem: Problem) -> Best:
+        """With a generation, whose first ``eligible`` points may become the best."""
+        row = int(found.values[:eligible].argmin())
+        least = float(found.values[row])
+        lowest = min(least, self.loss)
+        progress = self.progress.after(lowest, 0.0, found.worth(lowest, problem))
+        failures = 0.9 * self.failures + 0.1 * bool(found.values.isinf().any())
         if least < self.loss:
-            return Best(points[row].clone(), least, width, self.doubt, progress)
-        tied = self.tied or bool((losses[1:] == self.loss).any())
-        return replace(self, progress=progress, tied=tied)
+            return Best(found.points[row].clone(), least, width, self.doubt, progress, failures)
+        tied = self.tied or bool((found.values[1:] == self.loss).any())
+        return replace(self, progress=progress, failures=failures, tied=tied)
 
 
 @dataclass(frozen=True)
@@ -92,12 +93,14 @@ class Trend:
 
     Attributes:
         mark: the last window that was clearly lower than the mark before it.
+        gains: how many marks there have been.
         idle: the windows since then.
         average: the mean of the last ``averaged`` centres (Polyak and Juditsky, 1992).
     """
 
     window: Window = Window()
     mark: Window | None = None
+    gains: int = 0
     idle: int = 0
     average: Tensor | None = None
     averaged: int = 0
@@ -112,8 +115,6 @@ class Trend:
         now, mark = trend.window, self.mark
         if now.count < max(_SHORTEST_WINDOW, generation / 4):
             return trend
-        if mark is None or mark.mean - now.mean > max(
-            2 * math.hypot(now.error, mark.error), worth
-        ):
-            return Trend(mark=now)
+        if mark is None or mark.mean - now.mean > 2 * math.hypot(now.error, mark.error) + worth:
+            return Trend(mark=now, gains=self.gains + 1)
         return replace(trend, window=Window(), idle=self.idle + 1)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_eki._math.random import normal
+from torch_eki._methods.evolution import verdicts
 from torch_eki._methods.evolution.state import Evolution
 from torch_eki._methods.losses import losses_at
 from torch_eki._methods.protocol import Report, State, Task, Verdict, Wrapper
@@ -22,6 +22,7 @@ from torch_eki._problem.problem import Problem
 _RAYS = 4
 _DISTANCES = 2 ** torch.arange(-3, 2.5, 0.5)  # Along a ray, in units of the first width.
 _GROWTH = 3  # Of the population, at each restart.
+_MOST_GROWTHS = 3
 _WIDENING = 1.5  # Of the first width, in case that was too small to leave a basin.
 _PATIENCE = 3  # Restarts in a row that find nothing lower.
 
@@ -42,18 +43,24 @@ class Restarts(Wrapper, kind="evolution/restarts"):
     Attributes:
         first: the state from which a run begins.
         restarts: how many there have been, and ``fruitless`` how many since the last gain.
+        growths: how often the population has grown.
         done: whether the search has ended.
     """
 
     first: Evolution
     lowest: Minimum | None = None
     restarts: int = 0
+    growths: int = 0
     fruitless: int = 0
     done: bool = False
 
     def launched(self, state: Evolution) -> State:
         """The run that begins with ``state``."""
         return state
+
+    def evolved(self) -> bool:
+        """Whether the present run has tried its population."""
+        return True
 
     def estimate(self) -> Tensor:
         leader = self._leader()
@@ -64,7 +71,10 @@ class Restarts(Wrapper, kind="evolution/restarts"):
         return self.inner.loss() if leader is None else leader.loss
 
     def moved_to(self, centre: Tensor, problem: Problem) -> State:
-        return type(self)(self.inner.moved_to(centre, problem), self.first)
+        inner = self.inner.moved_to(centre, problem)
+        return replace(
+            self, inner=inner, lowest=None, restarts=0, growths=0, fruitless=0, done=False
+        )
 
     def advance(self, task: Task) -> tuple[State, Report]:
         known = self.loss()
@@ -97,28 +107,30 @@ class Restarts(Wrapper, kind="evolution/restarts"):
             lowest = end if end.loss < old.loss else old
             state = replace(self, lowest=lowest, fruitless=fruitless)
             done = again or fruitless >= _PATIENCE
-        return replace(state, done=True) if done else state._restarted(problem)
+        return replace(state, done=True) if done else state._restarted(task)
 
-    def _restarted(self, problem: Problem) -> Restarts:
+    def _restarted(self, task: Task) -> Restarts:
+        """Near the lowest minimum. A run that began on it would keep it as its best point."""
         assert self.lowest is not None
-        restarts, workers = self.restarts + 1, problem.workers or 1
-        state = self.first.moved_to(self.lowest.point, problem)
-        size = 1 + (state.size - 1) * _GROWTH ** min(restarts, 3)
+        problem, restarts = task.problem, self.restarts + 1
+        around = replace(self.first.distribution, centre=self.lowest.point)
+        centre = around.points_(around.sample(1, task) / 4, problem)[0]
+        state, workers = self.first.moved_to(centre, problem), problem.workers or 1
+        growths = self.growths + self.evolved()
+        size = 1 + (state.size - 1) * _GROWTH ** min(growths, _MOST_GROWTHS)
         state = replace(
             state,
             distribution=state.distribution.scaled(_WIDENING**restarts, problem),
             size=workers * math.ceil(size / workers),
             best=replace(state.best, doubt=0),
+            reach=1.0,
         )
-        return replace(self, inner=self.launched(state), restarts=restarts)
+        return replace(self, inner=self.launched(state), restarts=restarts, growths=growths)
 
     def _has_other_minima(self, end: Minimum, task: Task) -> bool:
         """Whether Φ falls anywhere along a few rays, or does not rise at first."""
-        distribution, problem = self.first.distribution, task.problem
-        draws = normal((_RAYS // 2, len(end.point)), distribution.path, task.generator)
-        rays = distribution.offsets(torch.cat([draws, -draws]), problem)
-        if task.rates is not None:
-            rays *= task.rates > 0
+        rays, problem = self.first.distribution.sample(_RAYS // 2, task), task.problem
+        rays = torch.cat([rays, -rays])
         points = (end.point + rays[:, None] * _DISTANCES.to(rays)[:, None]).flatten(0, 1)
         inside = points if problem.bounds is None else problem.bounds.clip(points)
         found = losses_at(task, inside)
@@ -127,4 +139,4 @@ class Restarts(Wrapper, kind="evolution/restarts"):
         falls = (values < before - found.worth(end.loss, problem)) & before.isfinite()
         # Bounds bend a ray, and even a convex function may fall along the bent part.
         straight = (inside == points).all(1).view(_RAYS, -1) | (values < end.loss)
-        return bool((falls & straight).any()) or "plateau" in end.verdict.message
+        return bool((falls & straight).any()) or end.verdict == verdicts.PLATEAU

@@ -1,0 +1,42 @@
+"""When a run of the evolution strategy has ended, and what may be said of its end."""
+
+from __future__ import annotations
+
+from torch_eki._methods.evolution.distribution import Distribution
+from torch_eki._methods.evolution.record import Best
+from torch_eki._methods.losses import Losses
+from torch_eki._methods.protocol import Verdict
+from torch_eki._problem.problem import Problem
+
+MINIMUM = Verdict(True, "Converged: the members have closed in on a minimum.")
+PLATEAU = Verdict(True, "Converged on a plateau: no member within or beyond it is lower.")
+NOISE_LIMIT = Verdict(True, "Converged as far as the model's noise allows.")
+ONLY_NOISE = Verdict(False, "Stalled: the model's noise hides any effect of the parameters.")
+WALL = Verdict(False, "Stalled beside points at which the model fails.")
+HELD = Verdict(False, "Stalled: spread, lr or bounds hold every parameter still.")
+STAGNANT = Verdict(
+    False, "Stalled: the members find nothing lower, but have not closed in on a minimum."
+)
+FLAT = Verdict(
+    False,
+    "Stalled: the model ignores its parameters, however far they are moved. Check that it "
+    "uses the values that it is given.",
+)
+
+
+def judge(
+    best: Best, distribution: Distribution, found: Losses, problem: Problem
+) -> Verdict | None:
+    """For a repeatable Φ, after the generation ``found``.
+
+    The two spans of generations are those of pycma's tolfunhist and tolstagnation.
+    """
+    (size, n), idle = found.points.shape, best.progress.idle
+    worth = found.worth(best.loss, problem)
+    narrow = found.range <= worth and not found.flat
+    waited = idle >= 10 + 30 * n / size and found.least >= best.loss - worth
+    if distribution.collapsed(problem) or (waited and narrow):
+        return WALL if best.failures > 0.5 else MINIMUM
+    if waited and (best.tied or found.flat):
+        return PLATEAU
+    return STAGNANT if idle >= 100 + 100 * n**1.5 / size else None
