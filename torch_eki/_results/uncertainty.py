@@ -86,13 +86,18 @@ class Uncertainty:
     def _finite_factor(self) -> Tensor:
         if isinstance(self.factor, Tensor):
             return torch.where(self._known(), self.factor, 0.0)
-        return self.factor.colour(self._prior(), torch.ones_like(self.centre).diag())
+        root = self.factor.colour(self._prior(), torch.ones_like(self.centre).diag())
+        return root * self._free()
 
     @cached_property
     def _deviation(self) -> Tensor:
         if isinstance(self.factor, Tensor):
             return self._finite_factor().norm(dim=0)
-        return self.factor.deviation(self._prior())
+        return self.factor.deviation(self._prior()) * self._free()
+
+    def _free(self) -> Tensor | bool:
+        bounds = self.coordinates.bounds
+        return True if bounds is None else bounds.low < bounds.high
 
     def _terms(self) -> Tensor:
         """``(terms, n)``: each parameter as a series in its own standard normal."""

@@ -32,7 +32,7 @@ def step_within(quadratic: ModeQuadratic, radius: float, frame: Frame, point: Ar
     if ((model.low <= end) & (end <= model.high)).all():
         return move
     # 1 + μ, for the damping μ that held the free step to its radius: (H + μI)d = −g.
-    stiffness = -(quadratic.gradient @ move + quadratic.curved(move)) / (move @ move)
+    stiffness = -(float(quadratic.gradient @ move) + quadratic.curved(move)) / norm(move) ** 2
     move = _admm(quadratic, max(stiffness, 1.0), frame, point)
     return move * min(1.0, radius / (norm(move) or 1.0))
 
@@ -52,8 +52,8 @@ def _admm(quadratic: ModeQuadratic, stiffness: float, frame: Frame, point: Array
             before, goal = inside, inside + _RELAXATION * (free - inside) + dual
             inside = frame.coefficients(frame.offsets(goal).clip(low, high))
             dual = goal - inside
-        value = quadratic.gradient @ inside
-        value += (quadratic.curved(inside) + stiffness * (inside @ inside)) / 2
+        value = float(quadratic.gradient @ inside)
+        value += (quadratic.curved(inside) + stiffness * norm(inside) ** 2) / 2
         settled = abs(value - least) < _SETTLED * -least
         if value < least:
             best, least = inside, value

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from torch_eki._evaluation.errors import BudgetExhausted
 from torch_eki._math.subproblem import Array, norm
 from torch_eki._methods.gauss_newton.model import Iterate
 from torch_eki._methods.gauss_newton.modes_box import step_within
@@ -120,7 +121,10 @@ def descend(local: ModeLocal, radius: float, runs: int) -> tuple[ModeLocal, bool
         local = local.emboldened(moved=local.here.loss != first)
         if local.gain <= _SPENT * (first - local.here.loss):
             break
-        outcome = search(local.attempt, radius, runs)
+        try:
+            outcome = search(local.attempt, radius, runs)
+        except BudgetExhausted:
+            break  # The steps so far, and the covariance, must not be lost with the advance.
         runs, radius = runs - len(outcome.attempts), outcome.radius
         failed = failed or outcome.failed
         if outcome.accepted is None:

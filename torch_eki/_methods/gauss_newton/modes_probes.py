@@ -135,10 +135,8 @@ def _calibrated(
     here: Iterate, runs: Round, widths: tuple[float, ...], precision: float
 ) -> Probing:
     changes = (runs.values - here.values).reshape(len(widths), 2, -1)
-    sound = (runs.losses < math.inf).reshape(-1, 2).all(1)
-    rungs = [
-        (width, *pair) for width, pair, ok in zip(widths, changes, sound, strict=True) if ok
-    ]
+    sound = (runs.losses < math.inf).reshape(-1, 2)
+    rungs = [(w, changes[i, 0], changes[i, 1]) for i, w in enumerate(widths) if sound[i].all()]
     if not rungs:
         return Probing(widths[0], 0.0)
     widest, half, whole = rungs[-1]

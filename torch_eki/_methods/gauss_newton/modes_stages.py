@@ -8,6 +8,8 @@ import math
 FIRST, _GROWTH = 24, 3
 # The slopes take at most this many entries (256 MB).
 _MOST_ENTRIES = 2**25
+# Up to here the axes finish a fit, since their n×n algebra is quick and gives more digits.
+_MOST_AXES = 1024
 # Failed runs are tried again, and a round that the budget cuts short is lost whole. So a
 # round takes at most this share of the runs that are left.
 _SAFE_SHARE = 0.6
@@ -26,6 +28,11 @@ def steps(budget: float) -> int:
 def most_modes(n: int, outputs: int) -> int:
     """As many as there are, or as memory allows."""
     return min(n, max(_MOST_ENTRIES // outputs, FIRST))
+
+
+def axes_fit(n: int, outputs: int) -> bool:
+    """Whether a Jacobian along all the axes is small."""
+    return n <= _MOST_AXES and n * outputs <= _MOST_ENTRIES
 
 
 def grown(m: int) -> int:

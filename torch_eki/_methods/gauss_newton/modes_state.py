@@ -1,9 +1,4 @@
-"""The state of the search along a prior's modes, which leads it from stage to stage.
-
-A stage probes the modes that are new, and steps. If the model is not linear, it then probes
-the old modes again, and steps once more. They matter the most, so they are measured last,
-at the best point.
-"""
+"""The state of the search along a prior's modes, and its handing over to the axes."""
 
 from __future__ import annotations
 
@@ -16,65 +11,16 @@ from torch import Tensor
 
 from torch_eki._math.random import normal, seeded
 from torch_eki._methods.gauss_newton import modes_stages as stages
-from torch_eki._methods.gauss_newton import verdicts
-from torch_eki._methods.gauss_newton.model import Iterate, Model, natural_size
-from torch_eki._methods.gauss_newton.modes_descent import ModeLocal, descend
+from torch_eki._methods.gauss_newton.model import Model, natural_size
+from torch_eki._methods.gauss_newton.modes_fit import Fit
 from torch_eki._methods.gauss_newton.modes_model import ModeSlopes
-from torch_eki._methods.gauss_newton.modes_probes import Frame, Probing, first_round
-from torch_eki._methods.gauss_newton.modes_survey import Survey, base_of, staleness, steeper
+from torch_eki._methods.gauss_newton.modes_probes import Frame, first_round
+from torch_eki._methods.gauss_newton.modes_survey import base_of, steeper
 from torch_eki._methods.gauss_newton.state import GaussNewton
 from torch_eki._methods.protocol import Report, State, Task, Verdict
-from torch_eki._parts.convergence import Progress, insignificant, negligible
 from torch_eki._problem.bounds import Bounds
 from torch_eki._problem.modes import Modes, ReducedPrior
 from torch_eki._problem.problem import Problem, Start
-
-# Old slopes serve a larger stage if they predict this well, and a verdict if this well.
-_GOOD_ENOUGH, _EXACT = 0.03, 1e-5
-# Up to here the axes finish the fit, since their n×n algebra is quick and gives more digits.
-_MOST_AXES, _LARGEST_JACOBIAN = 1024, 2**25
-# Sets of fresh slopes without a gain that matters, after which none is expected.
-_PATIENCE = 3
-# Steps on slopes of which some are stale. More gain little before those are measured again.
-_EARLY_STEPS = 2
-
-_OUT_OF_MEMORY = Verdict(
-    False,
-    "Stalled: more of the prior's modes might lower the loss, but their slopes would take "
-    "too much memory. Use fewer outputs.",
-)
-
-
-@dataclass(frozen=True)
-class Stage:
-    """What the stage under way has measured, and has still to do.
-
-    Attributes:
-        survey: the probes that come next. Once it is finished, the steps do.
-        stale: how many old modes are to be probed after those steps.
-        fresh: whether all slopes hold at the survey's base, so that they can give a verdict.
-    """
-
-    survey: Survey | None
-    stale: int = 0
-    fresh: bool = False
-
-
-@dataclass(frozen=True)
-class Fit:
-    """What the runs so far have shown.
-
-    Attributes:
-        stage: None between stages.
-        growing: whether the modes that were not probed may hold a gain that matters.
-    """
-
-    here: Iterate
-    probing: Probing
-    slopes: ModeSlopes
-    stage: Stage | None = None
-    growing: bool = True
-    progress: Progress = Progress()  # noqa: RUF009
 
 
 @dataclass(frozen=True)
@@ -149,86 +95,40 @@ class ModeSearch(State, kind="gauss-newton/modes"):
         model = Model(held, self.centre, np.arange(len(self.centre)), self.size)
         frame, fit = Frame(model, _modes(task.problem, self.posterior.cosines)), self.fit
         if fit is None:
-            return self._opened(frame)
+            here, probing = first_round(frame, model.point(self.centre))
+            fit = Fit(here, probing, ModeSlopes.empty(len(here.point), len(here.values)))
+            return replace(self, fit=fit), Report(here.loss)
         report = Report(fit.here.loss)
-        if fit.stage is None:
+        if fit.survey is None and not fit.stale:
             return self._staged(frame, fit, task), report
-        survey = fit.stage.survey
-        if survey is None:
-            return replace(self, fit=_revisit(frame, fit, self.size)), report
-        if not survey.finished:
-            return replace(self, fit=_surveyed(frame, fit, self.size)), report
-        state, verdict = self._descended(frame, fit, fit.stage)
-        if verdict is not None and not verdict.converged and self._axes_serve(task, fit):
+        if fit.survey is None or not fit.survey.finished:
+            return replace(self, fit=fit.surveyed(frame, self.size)), report
+        state, verdict = self._descended(frame, fit)
+        if verdict is not None and _axes_do_better(verdict, fit, task):
             return state._axes(task), report
         return state, replace(report, verdict=verdict)
 
-    def _opened(self, frame: Frame) -> tuple[ModeSearch, Report]:
-        here, probing = first_round(frame, frame.model.point(self.centre))
-        fit = Fit(here, probing, ModeSlopes.empty(len(here.point), len(here.values)))
-        return replace(self, fit=fit), Report(here.loss)
-
     def _staged(self, frame: Frame, fit: Fit, task: Task) -> State:
-        """Begin a stage: see whether the old slopes still hold, and choose its modes."""
-        n, m, probing = len(self.centre), fit.slopes.m, fit.probing
-        base, state = base_of(frame, fit.here, probing), self
+        base, posterior, m = base_of(frame, fit.here, fit.probing), self.posterior, fit.slopes.m
         if not m and frame.modes.flat:
             cosines = replace(frame, modes=replace(frame.modes, cosines=True))
-            chosen = steeper(cosines, frame, base, probing).modes.cosines
-            state = replace(self, posterior=replace(self.posterior, cosines=chosen))
-        error = staleness(frame, base, probing, fit.slopes) if m else math.inf
-        kept = error < (_GOOD_ENOUGH if fit.growing else _EXACT)
-        near_end = 2 * stages.grown(m) >= n if fit.growing else True
-        if m and near_end and error >= _EXACT and self._axes_serve(task, fit):
+            chosen = steeper(cosines, frame, base, fit.probing)
+            posterior = replace(posterior, cosines=chosen.modes.cosines)
+        fit = fit.staged(frame, base)
+        most_of_all = m and fit.growing and 2 * stages.grown(m) >= len(self.centre)
+        if most_of_all and not fit.linear and _axes_serve(fit, task):
             return self._axes(task)
-        most = stages.most_modes(n, len(base.values)) if fit.growing else m
-        budget = task.budget - 1
-        wanted = max(stages.planned(m, kept, most, budget), 1)
-        mixes, steps = stages.mixes(budget), stages.steps(budget)
-        if wanted > m or kept:
-            stale = 0 if kept else m
-            survey = Survey(base, m, max(wanted, m + fit.growing), mixes, stale + steps)
-            stage = Stage(survey, stale, fresh=not m or error < _EXACT)
-        else:
-            stage = Stage(Survey(base, 0, m, mixes * (wanted == m), steps), fresh=True)
-        return replace(state, fit=replace(_at(fit, base), stage=stage))
+        return replace(self, posterior=posterior, fit=fit)
 
-    def _descended(
-        self, frame: Frame, fit: Fit, stage: Stage
-    ) -> tuple[ModeSearch, Verdict | None]:
-        """Take the steps that a survey is worth, and judge the fit."""
-        model, here, task = frame.model, fit.here, frame.model.task
-        if not self.squared:  # A likelihood comes only with a run.
-            here = model.run(here.point[None], need=1).iterate(0)
-        first = ModeLocal(frame, here, fit.slopes, fit.probing.noise, float(fit.growing))
-        runs = _EARLY_STEPS if stage.stale else stages.steps(math.inf)
-        runs = int(max(min(runs, task.budget - (not self.squared)), 1))
-        last, failed = descend(first, self._radius(frame, fit), runs)
-        posterior = last.whitened[0].reduced_prior(frame.modes)
-        state = replace(
-            self,
-            centre=model.parameters(last.here.point),
-            posterior=posterior,
-            variance=posterior.trace(frame.modes),
-        )
-        after = replace(
-            fit, here=last.here, stage=Stage(None, stage.stale) if stage.stale else None
-        )
-        if task.problem.bounds is None:  # A bound moves other modes, which misleads the update.
-            after = replace(after, slopes=last.slopes)
-        if stage.stale:
-            return replace(state, fit=after), None
-        after, verdict = _judged(after, stage, first, last, failed)
-        return replace(state, fit=after), verdict
-
-    def _radius(self, frame: Frame, fit: Fit) -> float:
-        """The length of a draw over the probed modes: the prior's, or of the user's spread."""
-        share = 1.0
-        if self.given is not None and fit.slopes.m < stages.grown(stages.FIRST) / 2:
-            share = float((self.given / frame.modes.std).nan_to_num(1.0).max())
-        return share * max(
-            math.sqrt(fit.slopes.m), float(np.linalg.norm(frame.position(fit.here.point)))
-        )
+    def _descended(self, frame: Frame, fit: Fit) -> tuple[ModeSearch, Verdict | None]:
+        boldness = 1.0
+        if self.given is not None and not len(self.posterior.kept):
+            boldness = float((self.given / frame.modes.std).nan_to_num(1.0).max())
+        fit, local, verdict = fit.descended(frame, boldness)
+        posterior = local.whitened[0].reduced_prior(frame.modes)
+        centre, variance = frame.model.parameters(fit.here.point), posterior.trace(frame.modes)
+        state = replace(self, centre=centre, posterior=posterior, variance=variance, fit=fit)
+        return state, verdict
 
     def _bounds(self, problem: Problem) -> Bounds | None:
         """The box, closed on the parameters that a spread of zero holds still."""
@@ -238,16 +138,10 @@ class ModeSearch(State, kind="gauss-newton/modes"):
         box = problem.bounds or Bounds(-endless, endless)
         return Bounds(self.centre.where(held, box.low), self.centre.where(held, box.high))
 
-    def _axes_serve(self, task: Task, fit: Fit) -> bool:
-        """Whether the budget holds a few Jacobians along the axes, and memory does too."""
-        n = len(self.centre)
-        return _small(n, len(fit.here.values)) and task.budget >= 3 * natural_size(n)
-
     def _axes(self, task: Task) -> GaussNewton:
         size = self.size if self.sized else natural_size(len(self.centre))
-        return GaussNewton.begin(
-            Start(self.centre, size, self.given), task.problem, task.generator
-        )
+        start = Start(self.centre, size, self.given)
+        return GaussNewton.begin(start, task.problem, task.generator)
 
 
 def _modes(problem: Problem, cosines: bool) -> Modes:
@@ -255,51 +149,14 @@ def _modes(problem: Problem, cosines: bool) -> Modes:
     return Modes(problem.penalty.prior, problem.penalty.weight, cosines)
 
 
-def _small(n: int, outputs: int) -> bool:
-    return n <= _MOST_AXES and n * outputs <= _LARGEST_JACOBIAN
+def _axes_serve(fit: Fit, task: Task) -> bool:
+    """Whether the budget holds a few Jacobians along the axes, and memory does too."""
+    n = len(fit.here.point)
+    return stages.axes_fit(n, len(fit.here.values)) and task.budget >= 3 * natural_size(n)
 
 
-def _at(fit: Fit, base: Iterate) -> Fit:
-    """With the base's values where that is the estimate: they are a mean, and no lucky run."""
-    return replace(fit, here=base) if (base.point == fit.here.point).all() else fit
-
-
-def _revisit(frame: Frame, fit: Fit, size: int) -> Fit:
-    """Begin to probe the old modes again."""
-    assert fit.stage is not None
-    base = base_of(frame, fit.here, fit.probing)
-    survey = Survey(base, 0, fit.stage.stale, 0, stages.steps(frame.model.task.budget))
-    after = replace(_at(fit, base), stage=Stage(survey))
-    return _surveyed(frame, after, size) if base is fit.here else after
-
-
-def _surveyed(frame: Frame, fit: Fit, size: int) -> Fit:
-    assert fit.stage is not None and fit.stage.survey is not None
-    survey, slopes = fit.stage.survey.advance(frame, fit.probing, fit.slopes, size)
-    return replace(fit, slopes=slopes, stage=replace(fit.stage, survey=survey))
-
-
-def _judged(
-    fit: Fit, stage: Stage, first: ModeLocal, last: ModeLocal, failed: bool
-) -> tuple[Fit, Verdict | None]:
-    """Whether to add modes, and whether to stop, after the steps from ``first`` to ``last``."""
-    problem, n, outputs = first.frame.model.problem, len(fit.here.point), len(fit.here.values)
-    worth = insignificant(fit.here.loss, outputs, problem)
-    enough = negligible(fit.here.loss, problem) if _small(n, outputs) else worth
-    wanting = fit.slopes.m < n and last.gain_beyond > enough
-    after = replace(fit, growing=wanting and fit.slopes.m < stages.most_modes(n, outputs))
-    if fit.growing or after.growing or not stage.fresh:
-        return after, None
-    progress = fit.progress.after(fit.here.loss, first.gain, worth + first.slack)
-    after = replace(after, progress=progress)
-    settled = first.gain <= max(enough, first.slack)
-    if not settled and progress.idle < _PATIENCE:
-        return after, None
-    assert stage.survey is not None
-    if not stage.survey.complete or (failed and not settled):
-        return after, verdicts.BLOCKED
-    if wanting:
-        return after, _OUT_OF_MEMORY
-    if first.gain <= worth:
-        return after, verdicts.CLOSE_ENOUGH
-    return after, verdicts.IN_NOISE if first.gain <= 10 * first.slack else verdicts.STUCK
+def _axes_do_better(verdict: Verdict, fit: Fit, task: Task) -> bool:
+    """Whether they can end a stall, or add digits that the user has not declined."""
+    exact = fit.linear and task.problem.bounds is None
+    finished = verdict.converged and (exact or task.problem.settings.tol is not None)
+    return not finished and _axes_serve(fit, task)

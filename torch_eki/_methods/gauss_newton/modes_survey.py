@@ -59,7 +59,8 @@ class Survey:
         first, stop: the modes that are still to be probed.
         mixes: how many mixes of the other modes follow, or 0 to keep the old ones.
         reserve: the runs that it must leave for the rest of the stage.
-        complete: false once a probe has failed, or the budget has cut the range short.
+        failed: whether any probe has failed.
+        cut_short: whether the budget has shortened the range.
     """
 
     base: Iterate
@@ -67,7 +68,8 @@ class Survey:
     stop: int
     mixes: int
     reserve: int
-    complete: bool = True
+    failed: bool = False
+    cut_short: bool = False
 
     @property
     def finished(self) -> bool:
@@ -78,22 +80,18 @@ class Survey:
         self, frame: Frame, probing: Probing, slopes: ModeSlopes, size: int
     ) -> tuple[Survey, ModeSlopes]:
         """One round."""
-        task, n = frame.model.task, len(self.base.point)
-        wanted = self.stop - self.first
+        task, wanted = frame.model.task, self.stop - self.first
         affordable = int(min(wanted, max(task.budget - self.reserve - self.mixes, 1)))
         room = stages.room(size, task.budget, task.problem.workers)
         count = min(affordable, room)
-        closing = self.mixes and (not count or affordable + self.mixes < room)
+        closing = bool(self.mixes) and (not count or affordable + self.mixes < room)
         m = max(self.first + count, slopes.m)
-        extra, mixed = self._others(frame, m) if closing else (np.zeros((0, n)),) * 2
-        leading = (
-            frame.offsets(np.eye(count, self.first + count, self.first)) if count else extra[:0]
-        )
-        others = np.concatenate([extra, mixed])
-        offsets = np.concatenate([leading, frame.offsets(others) if len(others) else others])
+        extra, mixed = self._others(frame, m, closing)
+        axes = np.eye(count, self.first + count, self.first)
+        offsets = [frame.offsets(z) for z in (axes, extra, mixed) if len(z)]
         found, ok = slopes.rows[:0], np.ones(0, bool)
-        if len(offsets):
-            found, _, ok = probing.slopes(frame, self.base, offsets)
+        if offsets:
+            found, _, ok = probing.slopes(frame, self.base, np.concatenate(offsets))
         slopes = _with_rows(slopes, self.first, found[:count], ok[:count])
         if closing:
             split = count + len(extra)
@@ -104,13 +102,16 @@ class Survey:
             first=self.first + count,
             stop=self.first + affordable,
             mixes=0 if closing else self.mixes,
-            complete=self.complete and bool(ok.all()) and affordable == wanted,
+            failed=self.failed or not ok.all(),
+            cut_short=self.cut_short or affordable < wanted,
         ), slopes
 
-    def _others(self, frame: Frame, m: int) -> tuple[Array, Array]:
-        """The directions ``extra`` and ``mixed`` of ``ModeSlopes``."""
+    def _others(self, frame: Frame, m: int, closing: bool) -> tuple[Array, Array]:
+        """The directions ``extra`` and ``mixed`` of ``ModeSlopes``, if they are due."""
         own = frame.position(self.base.point)
-        mixed = frame.signs(self.mixes if m < len(own) else 0, len(own))
+        if not closing or m == len(own):
+            return own[None][:0], own[None][:0]
+        mixed = frame.signs(stages.room(self.mixes, frame.model.task.budget, None), len(own))
         own[:m], mixed[:, :m] = 0, 0
         return (own[None] / norm(own) if norm(own) > _LEAST_EXTRA else mixed[:0]), mixed
 
