@@ -13,6 +13,9 @@ from torch_eki._problem.problem import Problem
 
 # A gain of this share of Φ moves the estimate by about 1e-5 standard errors.
 _NEGLIGIBLE = 1e-11
+# A log-likelihood holds constants that depend on units, so no share of it has a meaning. This
+# gain moves the estimate by 0.0004 standard errors.
+_NEGLIGIBLE_LIKELIHOOD = 1e-7
 # A gain of this many variances moves it by 0.045 standard errors.
 _INSIGNIFICANT = 1e-3
 
@@ -31,6 +34,8 @@ def variance(loss: float, outputs: int, problem: Problem) -> float:
 
 def negligible(loss: float, problem: Problem, share: float = _NEGLIGIBLE) -> float:
     """The predicted gain at which a descent has converged, however fast it goes."""
+    if problem.noise_given and problem.kind == "outputs":
+        return problem.settings.tol or _NEGLIGIBLE_LIKELIHOOD
     return problem.settings.tol or share * abs(loss)
 
 

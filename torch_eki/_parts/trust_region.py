@@ -42,12 +42,17 @@ class Attempt(Generic[T]):
         expected = max(self.predicted, 0.0) + self.slack / 2
         return (self.actual + self.slack) / expected if expected else -math.inf
 
+    @property
+    def undecided(self) -> bool:
+        """Whether the gain is too small for one noisy run to confirm, and did no harm."""
+        return self.predicted < self.slack and self.actual > -2 * self.slack
+
     def radius_after(self, radius: float) -> float:
         """The radius for the next step."""
         if self.ratio > GOOD:
             return max(radius, 2 * self.length)
-        if self.predicted < self.slack and self.actual > -2 * self.slack:
-            return radius  # One noisy run can say nothing about so small a gain.
+        if self.undecided:
+            return radius
         if self.ratio > FAIR:
             return min(radius, 2 * self.length)
         return self.length / (2 if self.ratio > KEEP or self.actual == -math.inf else 3)

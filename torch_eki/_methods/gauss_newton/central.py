@@ -103,12 +103,19 @@ class Central:
         directions = axes.T / values @ axes @ found.directions
         return cls(directions, noise, directions[:0], bool(values[-1] > 0.5))
 
+    @classmethod
+    def across(cls, jacobian: Array, limits: Array, noise: float) -> Central:
+        """The directions in which a Jacobian gives a clear signal, within ``(n,)`` limits."""
+        rows = np.concatenate([jacobian * limits / (_SIGNAL * noise), np.eye(len(limits))])
+        _, values, axes = np.linalg.svd(rows, full_matrices=False)
+        return cls(axes.T / values @ axes * limits, noise, axes[:0])
+
     def widths(self) -> Array:
         """``(n,)``: how far the members reach along each axis."""
         return row_norms(self.directions.T) / math.sqrt(len(self.directions))
 
     def linearise(
-        self, model: Model, here: Iterate, scale: Array
+        self, model: Model, here: Iterate, scale: Array, floor: float
     ) -> tuple[Central, Linearisation, Iterate]:
         """Run the members. It also gives a better estimate of the values at the centre."""
         point, size = here.point, norm(here.values)
@@ -128,7 +135,7 @@ class Central:
         found = _tamed(stencil.read(values, runs[2:]), wild)
         average = Average(point, values, Slopes.of(found), len(errors) + 1.0)
         slopes = row_norms(inverse(found.directions) @ found.first)
-        noise = max(self._noise(errors, size), model.round_off(here, slopes))
+        noise = max(self._noise(errors, size), model.round_off(here, slopes), floor)
         if self.average is not None:
             average = self.average.joined(average, found, noise)
         here = model.iterate(point, average.values)

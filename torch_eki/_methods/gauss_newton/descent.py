@@ -16,14 +16,17 @@ from torch_eki._methods.gauss_newton import verdicts
 from torch_eki._methods.gauss_newton.central import Central
 from torch_eki._methods.gauss_newton.curvature import Curvature
 from torch_eki._methods.gauss_newton.forward import Forward
+from torch_eki._methods.gauss_newton.jitter import jitter
 from torch_eki._methods.gauss_newton.linearisation import Linearisation, Slopes
 from torch_eki._methods.gauss_newton.local import Local
 from torch_eki._methods.gauss_newton.model import Iterate, Model
+from torch_eki._methods.gauss_newton.outlook import Outlook
 from torch_eki._methods.gauss_newton.probing import Probes
 from torch_eki._methods.gauss_newton.secant import Secant
-from torch_eki._methods.gauss_newton.steps import Stepper, Trial
+from torch_eki._methods.gauss_newton.steps import Stepper
+from torch_eki._methods.gauss_newton.trials import Trial
 from torch_eki._methods.protocol import Verdict
-from torch_eki._parts.convergence import Progress, insignificant, negligible
+from torch_eki._parts.convergence import Progress
 from torch_eki._parts.trust_region import FAIR, Outcome
 
 # A Jacobian with more entries is not kept between steps, so that checkpoints stay small.
@@ -44,11 +47,13 @@ class Descent:
         scale: the unit in which each parameter's step is measured.
         guess: the scale that was guessed before any run.
         radius: of the trust region, in units of the scale.
+        stepped: whether the outputs move in steps, as when they are printed.
         central: None for as long as forward differences serve.
         linear: at the estimate, if its members have run already.
         curvature: from the last linearisation.
+        last: where the last step began, and ``miss`` what its linearisation did not predict.
         eager: whether the last step did as predicted, so that the next is likely to hold.
-        agreed: roughly, how many noisy rounds in a row have found nothing to gain.
+        agreed: roughly, how many iterations in a row have found nothing to gain.
     """
 
     here: Iterate
@@ -56,260 +61,222 @@ class Descent:
     scale: Array
     guess: Array
     radius: float
+    stepped: bool
     forward: Forward
     central: Central | None
     linear: Linearisation | None
     curvature: Curvature | None = None
     secant: Secant | None = None
+    last: Iterate | None = None
+    miss: Array | None = None
     progress: Progress = Progress()  # noqa: RUF009
     eager: bool = True
     agreed: int = 0
+    jittery: bool = False
 
     @classmethod
     def after(cls, probes: Probes) -> Descent:
         """From the first Jacobian."""
-        model, here, noise, scale = probes.model, probes.here, probes.noise, probes.scale()
-        jumps = probes.jumps()
-        found = probes.differences.without(jumps)
-        forward = Forward(
-            probes.rises * ~jumps / probes.widths,
-            noise,
-            noise * probes.rough,
-            jumps,
-            probes.sloped & (probes.bends == 0),
+        here, noise, scale, forward = (
+            probes.here,
+            probes.noise,
+            probes.scale(),
+            Forward.of(probes),
         )
+        found = probes.differences.without(forward.jumps)
         central, variances = None, None
+        # Forward differences keep half of the digits, and need three.
         if probes.stepped or (probes.rough and noise > 1e-6 * norm(here.values)):
             central = Central.after(found, norm(here.values), scale, noise)
             variances = np.zeros(len(here.values))
-        linear = Linearisation.of(model, here, Slopes.of(found), noise, variances)
-        radius = math.sqrt(len(scale))
-        return cls(here, here.loss, scale, probes.guess, radius, forward, central, linear)
+        linear = Linearisation.of(probes.model, here, Slopes.of(found), noise, variances)
+        known = here, here.loss, scale, probes.guess, math.sqrt(len(scale)), probes.stepped
+        return cls(*known, forward, central, linear)
 
     @property
     def noise(self) -> float:
         """The norm of one run's error."""
         return (self.central or self.forward).noise
 
-    @property
-    def reach(self) -> Array:
-        """``(n,)``: a long move for each parameter."""
-        return np.maximum(self.scale, self.guess)
-
     def widths(self, model: Model) -> Array:
         """``(n,)``: how far the members stand from the estimate."""
+        if self.central is not None:
+            return self.central.widths()
+        forward = self.forward
+        return forward.widths(model, self.here.point, forward.unit(self.here, self.scale))
+
+    def advance(self, model: Model) -> tuple[Descent, Outlook, Verdict | None]:
+        """One iteration, with what its linearisation showed."""
+        here = model.repriced(self.here)
         if self.central is None:
-            return self.forward.widths(
-                model, self.here.point, self.forward.unit(self.here, self.scale)
-            )
-        return self.central.widths()
+            return self._forward_step(model, here)
+        return self._central_step(model, here, self.central)
 
-    def advance(self, model: Model) -> tuple[Descent, Local, Verdict | None]:
-        """One iteration, with the quadratic model that it used."""
-        here = replace(
-            self.here, loss=self.here.misfit + float(model.penalties(self.here.point[None])[0])
-        )
-        state = replace(self, here=here)
-        return (
-            state._forward_step(model) if self.central is None else state._central_step(model)
-        )
-
-    def _forward_step(self, model: Model) -> tuple[Descent, Local, Verdict | None]:
-        forward, linear, here = self.forward, self.linear, self.here
+    def _forward_step(
+        self, model: Model, here: Iterate
+    ) -> tuple[Descent, Outlook, Verdict | None]:
+        forward, linear, secant = self.forward, self.linear, self.secant
         if linear is None:
             forward, linear = forward.linearise(model, here, forward.unit(here, self.scale))
-        secant = self.secant
-        bend = (
-            secant.updated(linear.residuals @ linear.weighed(linear.jacobian))
-            if secant
-            else None
-        )
-        scale = forward.unit(here, self.scale)
-        local = Local(model, here, linear, scale, bend if secant and secant.wanted else None)
-        state = replace(self, forward=forward, progress=self._progress(local))
-        if state._settled(local) or local.gain <= max(local.slack, 4 * linear.noise_loss):
-            return state._finished(local)
-        if state._close_enough(local):
-            return state._stayed(local), local, verdicts.CLOSE_ENOUGH
-        keepable = linear.basis.size <= _LARGEST_KEPT and model.slots != 1
-        eager = keepable and (self.eager or model.slots > 1)
-        outcome = Stepper(local, forward, eager).search(self.radius)
-        state = state._moved(local, outcome)
-        if (accepted := outcome.accepted) is not None:
-            end, found = accepted.trial.iterate, accepted.trial.differences
-            state = replace(state, secant=Secant.across(local, end, bend))
-            if found is not None:
-                forward, linear = forward.linearise(model, end, scale, found)
-                state = replace(state, forward=forward, linear=linear)
-        if state.progress.idle < _PATIENCE and state._resolves(local, outcome):
-            return state, local, None
-        if outcome.failed or state.progress.idle >= _PATIENCE:
-            return state, local, verdicts.BLOCKED if outcome.failed else verdicts.STUCK
-        return state._widened(local), local, None
+        bend = secant.updated(linear.misfit_gradient()) if secant else None
+        wanted = bend if secant and secant.wanted else None
+        local = Local(model, here, linear, forward.unit(here, self.scale), wanted)
+        outlook = self._outlook(local)
+        if (
+            self.last is not None
+            and self.miss is not None
+            and (noise := jitter(local, self.last, self.miss, outlook.reach))
+        ):
+            state = self._widened(local, noise)
+            assert state.central is not None
+            return state._central_step(model, here, state.central)
+        if outlook.settled or local.gain <= max(local.slack, 4 * linear.noise_loss):
+            state = self._finished(outlook, forward)
+            if outlook.doubtful:
+                return state._widened(local), outlook, None
+            return state, outlook, verdicts.AT_MINIMUM
+        if outlook.close_enough:
+            state = self._moved(outlook, Outcome((), self.radius), forward)
+            return state, outlook, verdicts.CLOSE_ENOUGH
+        early = model.slots > 1 or (self.eager and not model.slots)
+        outcome = Stepper(
+            local, forward, early and _keepable(linear), self.eager, self.last
+        ).search(self.radius)
+        state = self._moved(outlook, outcome, forward, bend)
+        if outlook.progress.idle >= _PATIENCE:
+            return state, outlook, verdicts.BLOCKED if outcome.failed else verdicts.STUCK
+        if state._resolves(local, outcome):
+            return state, outlook, None
+        if outcome.failed:
+            return state, outlook, verdicts.BLOCKED
+        tried = outcome.attempts[-1].trial.end if outcome.attempts else here
+        return state._widened(local, jitter(local, tried, None, outlook.reach)), outlook, None
 
     def _resolves(self, local: Local, outcome: Outcome[Trial]) -> bool:
         """Whether forward differences are still good enough."""
         if outcome.accepted is None:
-            hope = local.quadratic.decrease(local.quadratic.step(outcome.radius).vector)
-            return hope > max(1e-6 * local.variance, 10 * local.slack)
+            return local.gain_within(outcome.radius) > max(local.worth / 1e3, 10 * local.slack)
         # A poor step that is shorter than the spread shows that the slopes are wrong.
         moved = np.abs(self.here.point - local.here.point)
         return self.eager or bool((moved > self.widths(local.model)).any())
 
-    def _finished(self, local: Local) -> tuple[Descent, Local, Verdict | None]:
-        """Take the last step, which needs no members after it."""
-        state, point = self._stayed(local), local.propose(self.radius)[1]
-        if (
-            local.gain > local.slack / 10
-            and local.model.slots <= 1
-            and not local.model.problem.settings.tol
-        ):
-            end = local.model.run(point[None]).iterate(0)
-            # Its gain may be too small to measure, but taking it on trust once is no risk.
-            if end.loss <= self.here.loss + local.slack * (not self.agreed):
-                state = replace(state, here=end, linear=None)
-        state = replace(state, agreed=1)
-        if self._doubtful(local):
-            return state._widened(local), local, None
-        return state, local, verdicts.AT_MINIMUM
+    def _finished(self, outlook: Outlook, forward: Forward) -> Descent:
+        """After a last step, which adds digits for one run unless rounds are dear."""
+        local, model = outlook.local, outlook.local.model
+        state = replace(self._moved(outlook, Outcome((), self.radius), forward), agreed=1)
+        if local.gain <= local.slack / 10 or model.slots > 1 or model.problem.settings.tol:
+            return state
+        end = model.run(local.propose(self.radius)[1][None]).iterate(0)
+        # Its gain may be too small to measure, but taking it on trust once is no risk.
+        if end.loss > local.here.loss + local.slack * (not self.agreed):
+            return state
+        return replace(state, here=end, linear=None)
 
-    def _doubtful(self, local: Local) -> bool:
-        """Whether wider members might find a gain that these cannot resolve."""
-        if local.fits or self._vanishing(local):
-            return False
-        linear, model = local.linear, local.model
-        sloped = min(np.count_nonzero(~local.weak(self.reach)), len(self.here.values))
-        if len(linear.basis) < sloped and not model.problem.penalty.active:
-            return True
-        gain = max(local.plain.decrease(local.plain.step(math.inf).vector), local.false_gain)
-        return gain > max(1e-5 * local.variance, model.problem.settings.tol or 0)
-
-    def _widened(self, local: Local) -> Descent:
-        """Over to central differences, at a width where a solver's jitter shows."""
-        widths = np.maximum(1e-3 * local.scale, 8 * local.model.finest(self.here.point))
-        central = Central(np.diag(widths), self.forward.noise, np.zeros((0, len(widths))))
+    def _widened(self, local: Local, noise: float = 0.0) -> Descent:
+        """Over to central differences, which are wide if steps have shown such ``noise``."""
+        if not noise:
+            widths = np.maximum(1e-3 * local.scale, 8 * local.model.finest(self.here.point))
+            central = Central(np.diag(widths), self.forward.noise, np.zeros((0, len(widths))))
+            return replace(self, scale=local.scale, central=central, linear=None, agreed=0)
+        # The jitter will have passed for a bend, and made the scale too short.
+        scale = np.maximum(local.scale, self.guess / 3)
+        central = Central.across(local.linear.jacobian, scale / 3, noise)
+        forward = replace(self.forward, floor=noise / 2)
         return replace(
-            self, scale=local.scale, central=central, linear=None, secant=None, agreed=0
+            self,
+            scale=scale,
+            forward=forward,
+            central=central,
+            linear=None,
+            agreed=0,
+            jittery=True,
         )
 
-    def _central_step(self, model: Model) -> tuple[Descent, Local, Verdict | None]:
-        central, linear, here = self.central, self.linear, self.here
-        assert central is not None
+    def _central_step(
+        self, model: Model, here: Iterate, central: Central
+    ) -> tuple[Descent, Outlook, Verdict | None]:
+        linear = self.linear
         if linear is None:
-            central, linear, here = central.linearise(model, here, self.scale)
+            central, linear, here = central.linearise(
+                model, here, self.scale, self.forward.floor * self.jittery
+            )
         local = Local(model, here, linear, self.scale)
         if len(central.stiffness):
             # Near a minimum the measured curvature helps. In a valley it would only brake.
             stiff = replace(local, curvature=central.stiffness.T @ central.stiffness)
-            size = (
-                len(here.values) * local.variance / 2
-                if linear.weights is not None
-                else here.loss
-            )
-            if local.gain < 0.05 * size or stiff.gain < 0.01 * local.gain:
+            if local.gain < 0.05 * local.size or stiff.gain < 0.01 * local.gain:
                 local = stiff
+        outlook = self._outlook(local)
         # The slopes were measured across the members, so they hold about that far.
         reach = float(row_norms(central.directions / self.scale).max())
         outcome = Stepper(local).search(max(self.radius, reach / 2))
-        progress, settled = self._progress(local), self._settled(local)
         # By chance, about one round in ten at the minimum predicts a gain.
+        doubted = max(self.agreed - 2, 0) if local.gain < local.slack else 0
         agreed = (
-            self.agreed + 1 if settled else max(self.agreed - 2, 0) * (local.gain < local.slack)
+            (self.agreed if outlook.progress.idle else 0) + 1 if outlook.settled else doubted
         )
-        state = replace(
-            self._moved(local, outcome),
-            central=central,
-            linear=None,
-            progress=progress,
-            agreed=agreed if progress.idle else min(agreed, 1),
-        )
-        return state, local, state._central_verdict(local, settled, outcome.failed)
+        state = self._moved(outlook, outcome, self.forward)
+        state = replace(state, central=central, linear=None, agreed=agreed)
+        return state, outlook, state._central_verdict(outlook, central.steady, outcome.failed)
 
-    def _central_verdict(self, local: Local, settled: bool, failed: bool) -> Verdict | None:
-        assert self.central is not None
-        linear, problem, outputs = local.linear, local.model.problem, len(self.here.values)
-        quiet = linear.noise_loss < 1e-8 * outputs * local.variance
-        sloped = min(np.count_nonzero(~local.weak(self.reach)), outputs)
-        whole = len(linear.basis) >= sloped
-        converged = verdicts.AT_MINIMUM if quiet else verdicts.IN_NOISE
-        if not (quiet or linear.whole or problem.penalty.active or local.fits):
-            converged = verdicts.HIDDEN if verdicts.unexplained(local) else converged
-        if self.progress.idle >= _PATIENCE:
-            if settled or local.gain < local.slack:
-                return converged
+    def _central_verdict(self, outlook: Outlook, steady: bool, failed: bool) -> Verdict | None:
+        local = outlook.local
+        if outlook.progress.idle >= _PATIENCE:
+            if outlook.settled or local.gain < local.slack:
+                return verdicts.within_noise(local)
             return verdicts.BLOCKED if failed else verdicts.STUCK
-        if not (whole or (quiet and self.central.steady)):
-            return converged if settled and self.agreed >= _AVERAGED else None
-        if not settled and self._close_enough(local):
-            return verdicts.CLOSE_ENOUGH
-        short = self._length(local) < 1e-7
-        sharp = (
-            short or local.false_gain < insignificant(local.here.loss, outputs, problem) / 10
-        )
+        seen = outlook.whole or (local.quiet and steady)
+        if not outlook.settled:
+            return verdicts.CLOSE_ENOUGH if seen and outlook.close_enough else None
+        sharp = seen and (outlook.length < 1e-7 or local.false_gain < local.worth / 10)
         needed = _CONFIRMATIONS if sharp else _AVERAGED
-        return converged if settled and self.agreed >= needed else None
+        return verdicts.within_noise(local) if self.agreed >= needed else None
 
-    def _progress(self, local: Local) -> Progress:
-        worth = insignificant(local.here.loss, len(local.here.values), local.model.problem)
-        return self.progress.after(local.here.loss, local.gain, worth + local.slack)
-
-    def _length(self, local: Local) -> float:
-        """The full step's largest entry, in units of the scale."""
-        return float(np.abs(local.full_step.vector * local.scale / self.scale).max())
-
-    def _vanishing(self, local: Local) -> bool:
-        """Whether Φ is falling to zero, and is below the rounding of its first value."""
-        loss, precision = local.here.loss, local.model.precision
-        short = self._length(local) < 10 * math.sqrt(precision)
-        return bool(0 <= loss <= precision**2 * self.first and short and local.gain >= loss / 2)
-
-    def _settled(self, local: Local) -> bool:
-        """Whether the predicted gain is negligible, or no more than noise would fake."""
-        problem = local.model.problem
-        size = (
-            local.here.loss
-            if local.linear.weights is None
-            else len(local.here.values) * local.variance
+    def _outlook(self, local: Local) -> Outlook:
+        progress = self.progress.after(local.here.loss, local.gain, local.worth + local.slack)
+        return Outlook(
+            local, self.scale, np.maximum(self.scale, self.guess), self.first, progress
         )
-        short = bool(problem.settings.tol) or self._length(local) < 1e-4
-        small = short and local.gain <= negligible(size, problem)
-        return small or local.gain <= 3 * local.false_gain or self._vanishing(local)
 
-    def _close_enough(self, local: Local) -> bool:
-        """Whether the gain is statistically nothing, with weak parameters kept in reach."""
-        worth = insignificant(local.here.loss, len(local.here.values), local.model.problem)
-        if not self.progress.crawling(worth, local.slack):
-            return False
-        limit = np.where(local.weak(self.reach), self.reach / local.scale, math.inf)
-        whole = local.quadratic
-        near = replace(
-            whole, low=np.maximum(whole.low, -limit), high=np.minimum(whole.high, limit)
-        )
-        gain = max(near.decrease(near.step(math.inf).vector), 0.0)
-        return gain <= worth
-
-    def _stayed(self, local: Local) -> Descent:
-        return self._moved(local, Outcome((), self.radius))
-
-    def _moved(self, local: Local, outcome: Outcome[Trial]) -> Descent:
-        accepted = outcome.accepted
-        end = local.here if accepted is None else accepted.trial.iterate
-        keep = accepted is None and local.linear.basis.size <= _LARGEST_KEPT
-        straight = (
-            len(outcome.attempts) == 1
-            and accepted is not None
-            and accepted.ratio > FAIR
-            and not accepted.trial.corrected
-        )
+    def _moved(
+        self,
+        outlook: Outlook,
+        outcome: Outcome[Trial],
+        forward: Forward,
+        bend: Array | None = None,
+    ) -> Descent:
+        """At the end of a search. ``bend`` is the secant curvature at its start."""
+        local, made = outlook.local, outcome.accepted
+        end, secant, eager = local.here, None, False
+        linear = local.linear if made is None and _keepable(local.linear) else None
+        if made is not None:
+            end, found = made.trial.end, made.trial.differences
+            secant = None if self.central else Secant.across(local, end, bend)
+            eager = (
+                len(outcome.attempts) == 1
+                and made.ratio > FAIR
+                and not made.trial.plan.corrected
+            )
+            if found is not None:
+                forward, linear = forward.linearise(local.model, end, local.scale, found)
+        kept = made is not None and self.central is None and _keepable(local.linear)
         return replace(
             self,
             here=end,
             # A scale that was too small at the start grows with the steps that work.
             scale=np.maximum(self.scale, np.abs(end.point - local.here.point)),
             radius=outcome.radius,
-            linear=local.linear if keep else None,
-            curvature=Curvature.of(local, self.reach, end),
-            secant=None,
-            eager=straight,
+            forward=forward,
+            linear=linear,
+            curvature=Curvature.of(local, outlook.weak, end),
+            secant=secant,
+            last=local.here if kept else None,
+            miss=local.miss(end) if kept else None,
+            progress=outlook.progress,
+            eager=eager,
             agreed=0,
         )
+
+
+def _keepable(linear: Linearisation) -> bool:
+    return linear.basis.size <= _LARGEST_KEPT

@@ -133,7 +133,8 @@ def inverse(directions: Array) -> Array:
     diagonal = directions.diagonal()
     if np.count_nonzero(directions) == np.count_nonzero(diagonal) == len(diagonal):
         return np.diag(1 / diagonal)
-    tiny = np.finfo(np.float64).tiny
-    units = np.maximum(np.abs(directions).max(0), tiny)
-    lengths = np.maximum(row_norms(directions / units), tiny)
+    units = np.abs(directions).max(0)
+    units[units == 0] = 1
+    lengths = row_norms(directions / units)
+    lengths[lengths == 0] = 1
     return np.linalg.pinv(directions / units / lengths[:, None]) / units[:, None] / lengths

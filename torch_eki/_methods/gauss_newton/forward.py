@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch_eki._math.subproblem import Array, Mask, norm, row_norms
 from torch_eki._methods.gauss_newton.differences import Differences, Stencil
 from torch_eki._methods.gauss_newton.linearisation import Linearisation, Slopes
 from torch_eki._methods.gauss_newton.model import Iterate, Model
+from torch_eki._methods.gauss_newton.probing import Probes
 
 
 @dataclass(frozen=True)
@@ -21,21 +23,37 @@ class Forward:
         noise: the norm of one run's error there.
         floor: the part of that which was measured, beyond round-off.
         jumps: ``(n,)``, the parameters whose differences would show jumps, not slopes.
-        straight: ``(n,)``, those along which the model showed no bend, such as amplitudes.
+        bend: ``(n,)``, the length over which each slope was first seen to change, which is
+            infinite along a straight parameter such as an amplitude.
     """
 
     slopes: Array
     noise: float
     floor: float
     jumps: Mask
-    straight: Mask
+    bend: Array
+
+    @classmethod
+    def of(cls, probes: Probes) -> Forward:
+        """From the first Jacobian."""
+        jumps, straight = probes.jumps(), probes.sloped & (probes.bends == 0)
+        slopes = probes.rises * ~jumps / probes.widths
+        return cls(
+            slopes,
+            probes.noise,
+            probes.noise * probes.rough,
+            jumps,
+            np.where(straight & ~jumps, math.inf, probes.scale()),
+        )
 
     def unit(self, here: Iterate, scale: Array) -> Array:
         """The scale, cut down for a parameter whose slope has grown, as in Moré's scaling.
 
         It is at most twice the parameter's size, or the move that would cancel the values.
+        A scale that has grown with its parameter also shrinks with it.
         """
         needed = 2 * np.maximum(np.abs(here.point), norm(here.values) / self.slopes)
+        needed = np.minimum(needed, np.maximum(self.bend, np.abs(here.point) / 2))
         return np.where(needed > 0, np.minimum(scale, needed), scale)
 
     def widths(self, model: Model, point: Array, scale: Array) -> Array:

@@ -51,7 +51,12 @@ class Interpolation:
 
     @classmethod
     def begin(
-        cls, model: Model, point: Array, scale: Array, here: Iterate | None, noise: float
+        cls,
+        model: Model,
+        point: Array,
+        scale: Array,
+        here: Iterate | None = None,
+        noise: float = 0.0,
     ) -> Interpolation | None:
         """One member on each axis, or None unless each succeeds and shows an effect."""
         spread = NOISY_SPREAD if noise else SPREAD
@@ -72,6 +77,10 @@ class Interpolation:
         """Whether the gains have become too small to go on in this way."""
         return self.idle > PATIENCE * (len(self.points) + 1)
 
+    def widths(self) -> Array:
+        """``(n,)``: how far the members reach along each axis."""
+        return np.abs(self.points - self.here.point).max(0)
+
     def advance(self, model: Model) -> Interpolation:
         """One run: a trial step, or a member in a better place."""
         state = self._stepped(model, self.linear or self._linearised(model))
@@ -86,7 +95,7 @@ class Interpolation:
         here, offsets = self.here, self.points - self.here.point
         local = Local(model, here, linear, self.scale)
         state = replace(
-            self, curvature=Curvature.of(local, self.scale, here), idle=self.idle + 1
+            self, curvature=Curvature.of(local, linear.flat(), here), idle=self.idle + 1
         )
         distances = row_norms(offsets / self.scale)
         step, point = local.propose(self.radius)

@@ -126,6 +126,10 @@ class Linearisation:
         """``(n,)``: the transposed Jacobian times a ``(K,)`` vector."""
         return self.basis @ pull @ self.jacobian
 
+    def misfit_gradient(self) -> Array:
+        """``(n,)``: the gradient of the misfit at the centre."""
+        return self.residuals @ self.weighed(self.jacobian)
+
     def false_gain(self, factors: Factors, moving: Mask, scale: Array, left: float) -> float:
         """The reduction that noise alone would predict at the minimum, on average.
 

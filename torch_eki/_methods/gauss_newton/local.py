@@ -11,7 +11,7 @@ import numpy as np
 from torch_eki._math.subproblem import Array, LeastSquares, Mask, Step, norm, row_norms
 from torch_eki._methods.gauss_newton.linearisation import Linearisation
 from torch_eki._methods.gauss_newton.model import Iterate, Model
-from torch_eki._parts.convergence import variance
+from torch_eki._parts.convergence import insignificant, variance
 
 # A step aims a little below a target misfit, so that a good one crosses it.
 _AIM = 0.9
@@ -90,15 +90,35 @@ class Local:
         bias = self.linear.noise_loss * (0.5 + 1.5 / math.sqrt(len(self.here.values)))
         return 2 * self.linear.loss_error + bias + 2 * math.ulp(self.here.loss)
 
-    @property
+    @cached_property
     def variance(self) -> float:
         """Twice the rise in Φ over one standard error."""
         return variance(self.here.loss, len(self.here.values), self.model.problem)
 
     @property
+    def worth(self) -> float:
+        """The gain below which a descent that crawls is not worth more runs."""
+        return insignificant(self.here.loss, len(self.here.values), self.model.problem)
+
+    @property
+    def size(self) -> float:
+        """Φ as a sum of squares. A likelihood's own value holds an arbitrary constant."""
+        squares = self.linear.weights is None
+        return self.here.loss if squares else len(self.here.values) * self.variance / 2
+
+    @property
+    def quiet(self) -> bool:
+        """Whether the noise is under a ten-thousandth of the residuals."""
+        return self.linear.noise_loss < 1e-8 * self.size
+
+    @property
     def fits(self) -> bool:
         """Whether Φ is zero, as far as noise can tell."""
         return abs(self.here.loss) <= 100 * self.linear.noise_loss
+
+    def gain_within(self, radius: float) -> float:
+        """The reduction that the model predicts within a radius."""
+        return self.quadratic.decrease(self.quadratic.step(radius).vector)
 
     def weak(self, reach: Array) -> Mask:
         """``(n,)``: the parameters whose slope says nothing.

@@ -71,7 +71,7 @@ class Model:
         grain: the machine epsilon of the parameters.
         precision: the larger of that and the outputs' epsilon, as far as it is known.
         slots: the points that a round is to be filled to, or 0 if it is not to be filled.
-        best: the lowest Φ among this advance's runs, and its point.
+        best: the lowest Φ of any run, and its point.
     """
 
     def __init__(
@@ -164,6 +164,11 @@ class Model:
         """For values that were estimated rather than run."""
         misfit = float(self.misfits(values[None])[0])
         return Iterate(point, values, misfit, misfit + float(self.penalties(point[None])[0]))
+
+    def repriced(self, here: Iterate) -> Iterate:
+        """With the present penalty, since the user may change the weight decay."""
+        penalty = float(self.penalties(here.point[None])[0])
+        return Iterate(here.point, here.values, here.misfit, here.misfit + penalty)
 
     def expansion(self, values: Array, basis: Array) -> tuple[Array | None, Array]:
         """The misfit at ``values + c @ basis`` as ½‖Wc + b‖² plus a constant: W and b.

@@ -14,7 +14,7 @@ import numpy as np
 
 from torch_eki._math.subproblem import Array, Mask, Step, row_norms
 from torch_eki._methods.gauss_newton.local import Local
-from torch_eki._methods.gauss_newton.model import Round
+from torch_eki._methods.gauss_newton.model import Iterate, Round
 
 # Not a round number, so that a start on the edge of a jump does not lead to other edges.
 _FIRST_RUNG = 0.97
@@ -30,14 +30,14 @@ class Poll:
     Attributes:
         lower: a point that is clearly lower, or None.
         responsive: ``(n,)``, the polled parameters that have an effect somewhere.
-        intervals: ``(n, n)``. Row i is the shortest move of parameter i, and of those that
-            follow it, beyond which Φ is clearly higher on both sides. It is zero if there
-            is none.
+        errors: ``(2 n, n)``, rows to add to a root of the covariance. The first n hold, on
+            the diagonal, the distance beyond which Φ is clearly higher on both sides, or 0
+            if there is none. The others say how the refitted parameters follow.
     """
 
-    lower: Array | None
+    lower: Iterate | None
     responsive: Mask
-    intervals: Array
+    errors: Array
 
 
 class _Poller:
@@ -50,7 +50,7 @@ class _Poller:
         self.axes: list[int] = []
         self.points: list[Array] = []
         self.hopes: list[float] = []
-        self.lower: Array | None = None
+        self.lower: Iterate | None = None
         self.least = local.here.loss - worth
 
     def run(self, axes: np.ndarray, points: Array) -> Mask:
@@ -89,26 +89,28 @@ class _Poller:
         if rows and self.others.moving.any():
             self._noted(self.local.model.run(np.array([self.points[row] for row in rows])))
 
-    def intervals(self) -> Array:
+    def errors(self) -> Array:
         """As in ``Poll``. Clearly higher means by two standard errors."""
         local, n = self.local, len(self.weak)
-        intervals, axes = np.zeros((n, n)), np.array(self.axes)
+        errors, axes = np.zeros((2 * n, n)), np.array(self.axes)
         moves = np.reshape(self.points, (-1, n)) - local.here.point
-        higher = np.array(self.hopes) > local.here.loss + 2 * local.variance
+        rises = np.array(self.hopes) - local.here.loss
         for axis in np.unique(axes[axes >= 0]):
             ends = []
             for distances in (moves[:, axis], -moves[:, axis]):
                 side = (axes == axis) & (distances > 0)
-                beyond = side & (distances > distances[side & ~higher].max(initial=0))
-                if beyond.any():
-                    ends.append(moves[np.where(beyond, distances, math.inf).argmin()])
+                level = distances[side & (rises <= 2 * local.variance)].max(initial=0)
+                if (beyond := side & (distances > level)).any():
+                    ends.append(np.where(beyond, distances, math.inf).argmin())
             if len(ends) == 2:
-                intervals[axis] = max(ends, key=lambda move: abs(move[axis]))
-        return intervals
+                row = max(ends, key=lambda end: abs(moves[end, axis]))
+                errors[axis, axis] = abs(moves[row, axis])
+                errors[n + axis] = moves[row] * math.sqrt(local.variance / (2 * rises[row]))
+        return errors
 
     def _noted(self, runs: Round) -> Round:
         if runs.losses[row := runs.losses.argmin()] < self.least:
-            self.least, self.lower = float(runs.losses[row]), runs.points[row].copy()
+            self.least, self.lower = float(runs.losses[row]), runs.iterate(int(row))
         return runs
 
 
@@ -146,4 +148,4 @@ def poll(local: Local, weak: Mask, reach: Array, origin: Array, worth: float) ->
         changed = poller.along(axes, (x + rungs)[axes])
         changed &= (np.abs(rungs) > 1e-6 * reach[:, None])[axes]
     poller.confirm()
-    return Poll(poller.lower, responsive, poller.intervals())
+    return Poll(poller.lower, responsive, poller.errors())

@@ -75,15 +75,19 @@ class Probes:
         size = norm(self.here.values)
         return max(5 * self.noise, min(math.sqrt(self.noise * size), 1e-3 * size))
 
-    def jumps(self) -> Mask:
-        """``(n,)``: the parameters whose probes show a jump rather than a slope.
+    @property
+    def drowned(self) -> bool:
+        """Whether random noise hides the slope of some parameter."""
+        return self.rough and not self.stepped and not self.sloped.all()
 
-        Either no narrowing has straightened them, or a narrower probe showed nothing where
-        this slope would have been plain.
-        """
-        sudden = self.rises * self.silent / self.widths > 10 * self.clean
+    def _sudden(self) -> Mask:
+        """Where a narrower probe showed nothing, although this slope would have been plain."""
+        return self.rises * self.silent / self.widths > 10 * self.clean
+
+    def jumps(self) -> Mask:
+        """``(n,)``: the parameters whose probes show a jump rather than a slope."""
         bent = self.bends > np.maximum(self.rises / 2, 100 * self.clean)
-        return (sudden | bent) & (not self.rough)
+        return (self._sudden() | bent) & (not self.rough)
 
     def scale(self) -> Array:
         """The length over which each slope changes by itself, which needs no origin.
@@ -106,13 +110,17 @@ class Probes:
     def checked(self, check: Round) -> Probes:
         """With the noise from a check: a point that is too near to show any bend."""
         model, here, differences = self.model, self.here, self.differences
-        floor = model.round_off(here, self.rises / self.widths)
+        second = row_norms(differences.second)
+        floor = model.round_off(here, self.rises / self.widths * (second < self.rises))
         smooth = replace(self, noise=max(floor, self.noise * self.rough))
         if check.losses[0] == math.inf:
             return smooth
         shares = (check.points[0] - here.point) / differences.directions.diagonal()
+        sudden = self._sudden()
+        if not self.rough and (self.sloped & ~sudden).any():
+            shares[sudden] = 0  # Beside parameters with slopes, these are jumps and not noise.
         expected, change = shares @ differences.first, check.values[0] - here.values
-        error, second = noise_level(change[None], expected[None]), row_norms(differences.second)
+        error = noise_level(change[None], expected[None])
         if moves_in_steps(change, expected, floor):
             steps = (second / differences.second_error)[second > 0]
             noise = max(error, float(np.median(steps)) if len(steps) else 0.0)
@@ -181,9 +189,11 @@ class Probes:
         return np.where(faint & (factors > 2), factors, 1.0)
 
 
-def first_probes(model: Model, point: Array, guess: Array, share: float = 0.0) -> Probes:
-    """One round: the point, a check, and probes at a ``share`` of the guessed scale."""
-    widths = np.maximum((share or model.precision**_WIDTH) * guess, model.finest(point))
+def first_probes(model: Model, point: Array, guess: Array, noisy: bool = False) -> Probes:
+    """One round: the point, a check, and probes that are wide if noise is known."""
+    widths = np.maximum(
+        (0.03 if noisy else model.precision**_WIDTH) * guess, model.finest(point)
+    )
     stencil = _stencil(model, point, np.diag(widths))
     points = np.concatenate([point[None], _check(model, point, widths), stencil.points])
     runs = model.run(points, need=1)

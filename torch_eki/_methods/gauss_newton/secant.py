@@ -41,14 +41,19 @@ class Secant:
     def across(cls, local: Local, end: Iterate, curvature: Array | None) -> Secant:
         """For the step to ``end``, given S at its start."""
         model, here, linear = local.model, local.here, local.linear
-        step, carried = end.point - here.point, linear.gradient(model.pull(end.values))
-        penalty = model.penalty_matrix @ step @ model.penalty_matrix
-        change = carried - linear.residuals @ linear.weighed(linear.jacobian) + penalty
+        step, gradient = end.point - here.point, linear.misfit_gradient()
+        # For a likelihood, S also makes up for the difference from its expected curvature.
+        carried = linear.gradient(end.values)
+        if linear.weights is not None:
+            matrix = linear.weighed(linear.jacobian)
+            carried = gradient + matrix @ step @ matrix
+        change = carried - gradient + model.penalty_matrix @ step @ model.penalty_matrix
         gain = here.loss - end.loss
         miss = local.plain.decrease(step / local.scale) - gain
         explains = curvature is None or abs(miss - step @ curvature @ step / 2) < abs(miss)
-        size = here.loss if linear.weights is None else len(here.values) * local.variance / 2
-        return cls(curvature, step, carried, change, bool(explains and gain < _SLOW * size))
+        return cls(
+            curvature, step, carried, change, bool(explains and gain < _SLOW * local.size)
+        )
 
     def updated(self, gradient: Array) -> Array:
         """S at the end of the step, given the misfit's gradient there."""

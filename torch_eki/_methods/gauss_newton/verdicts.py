@@ -31,6 +31,14 @@ STUCK = Verdict(
 )
 
 
+def within_noise(local: Local) -> Verdict:
+    """The verdict on a fit that no longer finds a gain above the model's noise."""
+    if local.quiet:
+        return AT_MINIMUM
+    informed = local.linear.whole or local.model.problem.penalty.active or local.fits
+    return IN_NOISE if informed or not unexplained(local) else HIDDEN
+
+
 def unexplained(local: Local) -> bool:
     """Whether the residuals hold more than noise.
 

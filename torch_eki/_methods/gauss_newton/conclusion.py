@@ -1,0 +1,64 @@
+"""The last look before a verdict: a minimum is none if slopes are missing or a run was lower."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from torch_eki._math.subproblem import Array
+from torch_eki._methods.gauss_newton import verdicts
+from torch_eki._methods.gauss_newton.descent import Descent
+from torch_eki._methods.gauss_newton.outlook import Outlook
+from torch_eki._methods.gauss_newton.poll import Poll, poll
+from torch_eki._methods.protocol import Verdict
+
+# Each poll that finds a lower point about halves the distance that is left.
+_POLLS = 30
+
+
+def conclude(
+    descent: Descent, outlook: Outlook, verdict: Verdict, origin: Array
+) -> tuple[Descent, Verdict, Array | None]:
+    """The descent and its verdict after that look, and a point to go on from, if any."""
+    local, model, weak = outlook.local, outlook.local.model, outlook.weak
+    if not local.linear.complete:
+        return replace(descent, curvature=None, linear=None), verdicts.BLOCKED, None
+    least, lowest = model.best
+    worth = local.worth + 3 * local.slack
+    # The lowest of many noisy runs is only the luckiest.
+    if least < descent.here.loss - worth and local.slack < local.variance / 100:
+        return descent, verdict, lowest
+    reach = np.maximum(descent.guess, np.abs(local.here.point))
+    if descent.stepped and local.linear.noise_loss > local.variance / 10:
+        descent, found = _over_steps(descent, outlook, reach, origin)
+        verdict = verdicts.AT_MINIMUM if found.errors.diagonal().all() else verdict
+    elif weak.any():
+        found = poll(local, weak, reach, origin, worth)
+    else:
+        return descent, verdict, None
+    if found.lower is not None:
+        return descent, verdict, found.lower.point
+    assert descent.curvature is not None
+    curvature = replace(descent.curvature, polled=found.errors)
+    inside = (local.plain.low < 0) & (local.plain.high > 0)
+    flat = weak & inside & (found.errors.diagonal() == 0)
+    if verdict.converged or flat.all():
+        plateau, inert = flat & found.responsive, flat & ~found.responsive
+        verdict = verdicts.without_slope(local, verdict, plateau, inert)
+    return replace(descent, curvature=curvature), verdict, None
+
+
+def _over_steps(
+    descent: Descent, outlook: Outlook, reach: Array, origin: Array
+) -> tuple[Descent, Poll]:
+    """Pattern search, where the outputs' steps are too coarse to be averaged away."""
+    local, model = outlook.local, outlook.local.model
+    every, here = local.plain.low < local.plain.high, model.run(model.best[1][None]).iterate(0)
+    for _ in range(_POLLS):
+        exact = replace(local, here=here, linear=replace(local.linear, noise=0.0))
+        found = poll(exact, every, reach, origin, exact.worth)
+        if found.lower is None:
+            break
+        here = found.lower
+    return replace(descent, here=here), replace(found, lower=None)
