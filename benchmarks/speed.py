@@ -5,9 +5,15 @@ Names after the command pick parts, as in ``python -m benchmarks.speed update me
 
 import argparse
 
-from benchmarks import memory, speed_digits, speed_paper, speed_update
+from benchmarks import memory, speed_digits, speed_fits, speed_paper, speed_update
 
-PARTS = {"update": speed_update, "memory": memory, "digits": speed_digits, "paper": speed_paper}
+PARTS = {
+    "fits": speed_fits,
+    "update": speed_update,
+    "memory": memory,
+    "digits": speed_digits,
+    "paper": speed_paper,
+}
 
 
 def main() -> None:

@@ -153,13 +153,13 @@ def test_a_parameter_that_runs_to_infinity_leaves_the_others_their_errors():
     assert result.evaluations < 150
 
 
-@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])  # The first is SciPy's default.
 def test_the_jitter_of_an_adaptive_solver_changes_neither_verdict_nor_errors(tolerance):
     def oscillator(p, rtol=tolerance):
         def slope(_, z):
             return z[1], p[0] * (1 - z[0] ** 2) * z[1] - p[1] * z[0]
 
-        return solve_ivp(slope, (0, 4), [p[2], 0], t_eval=T, rtol=rtol, atol=rtol).y[0]
+        return solve_ivp(slope, (0, 4), [p[2], 0], t_eval=T, rtol=rtol, atol=rtol / 1e3).y[0]
 
     y = oscillator([1.5, 2, 1]) + noise(0.05, 30)
     best, covariance = curve_fit(
@@ -167,11 +167,11 @@ def test_the_jitter_of_an_adaptive_solver_changes_neither_verdict_nor_errors(tol
     )
     errors = np.diag(covariance) ** 0.5
     for seed in range(3):
-        start = [1.2, 2.2, 0.8] + noise(0.1, 3, seed)
+        start = np.add([1.2, 2.2, 0.8], noise(0.1, 3, seed))
         result = solve(oscillator, y, start, noise_std=0.05, seed=seed)
         assert result.converged, result.message
-        assert (np.abs(result.x - best) < (2 if tolerance > 1e-4 else 0.05) * errors).all()
-        np.testing.assert_allclose(result.std, errors, rtol=0.15)
+        assert (np.abs(result.x - best) < (0.5 if tolerance > 1e-4 else 0.05) * errors).all()
+        np.testing.assert_allclose(result.std, errors, rtol=0.3 if tolerance > 1e-4 else 0.02)
 
 
 @pytest.mark.skipif(problems.data_folder() is None, reason=problems.NO_DATA)

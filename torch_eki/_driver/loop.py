@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_eki._driver import history
 from torch_eki._driver.checkpoint import Checkpoint, Fit
 from torch_eki._driver.engine import Engine
+from torch_eki._driver.lowest_run import at_lowest_run
 from torch_eki._driver.reporting import make_result, uncertainty_of
 from torch_eki._driver.snapshot import announce
 from torch_eki._driver.stopping import Stopping
@@ -28,6 +29,13 @@ class _Stop(Exception):
 
     def __init__(self, engine: Engine, verdict: Verdict, loss: float | None = None) -> None:
         self.engine, self.verdict, self.loss = engine, verdict, loss
+
+
+def _needs_final_run(engine: Engine) -> bool:
+    """Whether a fit that ended here might need one more run, for Φ or the outputs at x."""
+    setup = engine.setup
+    estimating = isinstance(setup.data, EstimatedNoiseData)
+    return engine.snapshot.state.loss() is None or estimating or setup.options.entry.bayesian
 
 
 class Loop:
@@ -84,8 +92,11 @@ class Loop:
             after, _ = before.having(stride=stride).advance(
                 self._runner, stopping.target, stopping.planned
             )
+            self._runner.budget = stopping.budget
+            self._runner.require(_needs_final_run(after))
         except BudgetExhausted:
-            raise _Stop(before, stopping.exhausted()) from None
+            lowered = at_lowest_run(before, self._runner.tally.log)
+            raise _Stop(lowered, stopping.exhausted()) from None
         assert after.snapshot.loss is not None
         if verdict := stopping.fitted(after.snapshot.loss):
             raise _Stop(before, verdict, after.snapshot.loss)
@@ -184,8 +195,7 @@ class Loop:
         if self._checkpoint is not None:
             journal = self._fit.journals[name]
             journal.position, journal.changed = 0, partial(self._changed, name)
-        # One evaluation is kept back to find Φ at the end.
-        budget = self._stopping.budget - 1
+        budget = self._stopping.budget - _needs_final_run(engine)
         return engine.runner(engine.setup.black_box(journal), budget, self._problem)
 
     def _changed(self, name: str, index: int, run: Ended | None) -> None:

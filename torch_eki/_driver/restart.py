@@ -52,12 +52,9 @@ class Summary:
         return replace(self, members=members, precisions=precisions, sampled=sampled)
 
     def with_uncertainty(self, state: State) -> "Summary":
-        """And what a result's errors and cautions are made from."""
+        """And what a result's errors are made from."""
         return replace(
-            self,
-            uncertainty=state.uncertainty(),
-            reduced_prior=state.reduced_prior(),
-            outputs=state.outputs(),
+            self, uncertainty=state.uncertainty(), reduced_prior=state.reduced_prior()
         )
 
 

@@ -4,6 +4,7 @@
 """
 
 import zlib
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -18,6 +19,7 @@ from torch_eki._driver.snapshot import Snapshot
 from torch_eki._evaluation.journal import checksum
 from torch_eki._evaluation.run_log import Entries, RunLog
 from torch_eki._evaluation.runner import Tally
+from torch_eki._problem.estimated_noise import EstimatedNoiseData
 
 FORMAT = 2
 
@@ -68,6 +70,8 @@ def encode_engine(engine: Engine, largest_ensemble: int, logged: int = 0) -> Con
         summary = summary.with_members(snapshot.state, engine.setup.problem(()))
     if summary.members is not None or (largest_ensemble and snapshot.verdict):
         summary = summary.with_uncertainty(snapshot.state)
+    if isinstance(engine.setup.data, EstimatedNoiseData):  # Its levels come from these.
+        summary = replace(summary, outputs=snapshot.state.outputs())
     saved = encode(snapshot.having(tally=snapshot.tally.having(log=RunLog())))
     del saved["tally"]["log"]
     return {"snapshot": saved, "summary": encode(summary), "runs": encode(log.merged(logged))}

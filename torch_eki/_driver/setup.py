@@ -83,6 +83,7 @@ class Setup:
             None if self.data is None else self.data.kind,
             options.workers,
             options.memory_limit,
+            self.coordinates.form.entry,
         )
 
     def black_box(self, journal: Journal | None = None) -> BlackBox:

@@ -62,6 +62,15 @@ class RunLog:
         """What has been added since the log had this ``length``."""
         return self.shared[length : self.length]
 
+    def lowest(self) -> tuple[Array, float] | None:
+        """The point and Φ of the lowest run that succeeded, among those whose point is kept."""
+        kept = [e for e in self.merged() if e.points is not None and e.losses.min() < np.inf]
+        if not kept:
+            return None
+        entries = min(kept, key=lambda each: each.losses.min())
+        assert entries.points is not None
+        return entries.points[entries.losses.argmin()], float(entries.losses.min())
+
     def merged(self, length: int = 0) -> list[Entries]:
         """The same runs as ``since``, in as few arrays as will hold them."""
         return [_joined(list(group)) for _, group in groupby(self.since(length), _point_type)]

@@ -35,6 +35,11 @@ def norm(vector: Array) -> float:
     return math.sqrt(vector @ vector)
 
 
+def triangle(rows: Array) -> Array:
+    """R of the QR factorisation: as few rows as possible that have the same Gram matrix."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def row_norms(rows: Array) -> Array:
     """``(m,)``: the length of each row, without a temporary as large as the rows."""
     return np.sqrt(np.einsum("ij,ij->i", rows, rows))

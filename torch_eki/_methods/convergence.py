@@ -36,7 +36,7 @@ def judge(
         found.collapsed
         or float(span.anomalies.norm()) < 1e3 * tolerance
         or kalman.least_gain(spectrum, span.anomalies)
-        <= tolerance * max(loss, _NOISE_SCALES[0])
+        <= (problem.settings.tol or tolerance * max(loss, _NOISE_SCALES[0]))
     )
     if near and found.runs.kind != "scalar":
         exact = found.spectrum(found.penalty_rows(), math.inf)
@@ -45,7 +45,8 @@ def judge(
         if problem.noise_given:
             scale = min(max(scale, _NOISE_SCALES[0]), _NOISE_SCALES[1])
         least_step = max(precision, _TOLERANCE**1.5) if problem.noise_given else tolerance
-        if gain <= tolerance * scale or _is_short(found, step, least_step):
+        least_gain = problem.settings.tol or tolerance * scale
+        if gain <= least_gain or _is_short(found, step, least_step):
             return _at_minimum(rank, len(span.centre), problem)
     if found.collapsed:
         return Verdict(False, "Stalled: the ensemble has collapsed to round-off.")

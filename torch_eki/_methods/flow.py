@@ -16,7 +16,7 @@ from torch_eki._methods.survey import Survey, survey
 from torch_eki._problem.penalty import Penalty
 from torch_eki._problem.problem import Problem, Start
 
-SETTINGS = frozenset({"inflation", "regularization", "theta_max"})
+SETTINGS = frozenset({"inflation", "regularization", "theta_max", "tol"})
 
 F = TypeVar("F", bound="Flow")
 

@@ -148,6 +148,13 @@ class State:
         """Φ at the estimate if it is known without a further run."""
         return None
 
+    def luck(self) -> float:
+        """How far a run's Φ must be below the estimate's to make it the better answer.
+
+        It is infinite for a method whose answer is not meant to be its lowest run.
+        """
+        return math.inf
+
     def penalty(self, problem: Problem) -> float:
         """The part of Φ at the estimate that needs no run."""
         return problem.penalty.value(self.estimate())
@@ -207,6 +214,9 @@ class Wrapper(State):
 
     def loss(self) -> float | None:
         return self.inner.loss()
+
+    def luck(self) -> float:
+        return self.inner.luck()
 
     def uncertainty(self) -> Tensor | None:
         return self.inner.uncertainty()

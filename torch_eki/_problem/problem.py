@@ -4,6 +4,7 @@ Everything here is in working coordinates: those in which the prior is Gaussian,
 frozen parameters left out, in float32 or float64.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -31,6 +32,7 @@ class Problem:
             first run shows it.
         workers: how many runs go on at once, if the user said so.
         memory_limit: the bytes that a step may need, for a method whose ensemble grows.
+        name: what a message calls the parameter at an index.
     """
 
     penalty: Penalty
@@ -41,6 +43,7 @@ class Problem:
     kind: Kind | None = None
     workers: int | None = None
     memory_limit: float = float("inf")
+    name: Callable[[int], str] = str
 
 
 @dataclass(frozen=True)

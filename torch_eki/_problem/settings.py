@@ -35,6 +35,11 @@ class Settings:
                 "theta_max limits adaptive regularisation, but regularization is 'fixed'. "
                 "Pass regularization='adaptive', or leave theta_max out."
             )
+        if self.tol is not None and self.adaptive:
+            raise ValueError(
+                "tol is a gain in Φ, but adaptive regularisation changes Φ as it goes. Leave "
+                "tol out, and end the flow with t_end."
+            )
 
     @property
     def adaptive(self) -> bool:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torch_eki._math.subproblem import Array, norm, row_norms
+from torch_eki._math.subproblem import Array, norm, row_norms, triangle
 from torch_eki._methods.gauss_newton.differences import Differences, Stencil, inverse
 from torch_eki._methods.gauss_newton.linearisation import Linearisation, Slopes
 from torch_eki._methods.gauss_newton.model import Iterate, Model
@@ -95,7 +95,7 @@ class Central:
         # Rows whose Gram matrix is the new precision, in terms of the old directions. For
         # its bend, a direction grows at most 4 times in a round, and shrinks at most 10.
         limits = [
-            _root(found.first.T / goal),
+            triangle(found.first.T / goal),
             np.diag(np.sqrt(bent.clip(1 / 16, 100))),
             (found.directions / scale).T,
         ]
@@ -166,13 +166,13 @@ class Central:
         # How far each parameter reaches with the others held.
         alone = np.nan_to_num(1 / row_norms(inverse(directions)), posinf=0.0)
         if (alone < finest / 2).any():  # Or rounding would make them dependent.
-            directions = _root(np.concatenate([directions, np.diag(finest)]))
+            directions = triangle(np.concatenate([directions, np.diag(finest)]))
         room = np.minimum(point - model.low, model.high - point)
         inner = room >= np.abs(directions).max(0) / 4
         if inner.all():
             return directions
         fitted = np.diag(np.maximum(alone, finest))
-        fitted[np.ix_(inner, inner)] = _root(directions[:, inner])
+        fitted[np.ix_(inner, inner)] = triangle(directions[:, inner])
         return fitted
 
 
@@ -188,8 +188,3 @@ def _beyond_bend(found: Differences, rows: np.ndarray, errors: Array) -> np.ndar
     first, second = row_norms(found.first[rows]), row_norms(found.second[rows])
     explained = _CHECK * second**2 / np.maximum(np.maximum(first, second), _TINY)
     return (found.successes[rows] == 1) & (row_norms(errors) >= explained)
-
-
-def _root(rows: Array) -> Array:
-    """As few rows as possible that have the same Gram matrix."""
-    return np.linalg.qr(rows, mode="r")

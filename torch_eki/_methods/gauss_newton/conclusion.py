@@ -1,4 +1,4 @@
-"""The last look before a verdict: a minimum is none if slopes are missing or a run was lower."""
+"""The last look before a verdict, at missing slopes and at any run that was lower."""
 
 from __future__ import annotations
 

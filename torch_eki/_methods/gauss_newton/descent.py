@@ -48,12 +48,14 @@ class Descent:
         guess: the scale that was guessed before any run.
         radius: of the trust region, in units of the scale.
         stepped: whether the outputs move in steps, as when they are printed.
-        central: None for as long as forward differences serve.
+        forward, central: where the members go. ``central`` is None until it takes over.
         linear: at the estimate, if its members have run already.
         curvature: from the last linearisation.
+        secant: the curvature that the last steps have shown beyond that.
         last: where the last step began, and ``miss`` what its linearisation did not predict.
         eager: whether the last step did as predicted, so that the next is likely to hold.
         agreed: roughly, how many iterations in a row have found nothing to gain.
+        jittery: whether steps have shown noise that narrow members do not see.
     """
 
     here: Iterate
@@ -77,12 +79,8 @@ class Descent:
     @classmethod
     def after(cls, probes: Probes) -> Descent:
         """From the first Jacobian."""
-        here, noise, scale, forward = (
-            probes.here,
-            probes.noise,
-            probes.scale(),
-            Forward.of(probes),
-        )
+        here, noise = probes.here, probes.noise
+        scale, forward = probes.scale(), Forward.of(probes)
         found = probes.differences.without(forward.jumps)
         central, variances = None, None
         # Forward differences keep half of the digits, and need three.
@@ -122,11 +120,7 @@ class Descent:
         wanted = bend if secant and secant.wanted else None
         local = Local(model, here, linear, forward.unit(here, self.scale), wanted)
         outlook = self._outlook(local)
-        if (
-            self.last is not None
-            and self.miss is not None
-            and (noise := jitter(local, self.last, self.miss, outlook.reach))
-        ):
+        if self.last and (noise := jitter(local, self.last, self.miss, outlook.reach)):
             state = self._widened(local, noise)
             assert state.central is not None
             return state._central_step(model, here, state.central)
@@ -138,10 +132,8 @@ class Descent:
         if outlook.close_enough:
             state = self._moved(outlook, Outcome((), self.radius), forward)
             return state, outlook, verdicts.CLOSE_ENOUGH
-        early = model.slots > 1 or (self.eager and not model.slots)
-        outcome = Stepper(
-            local, forward, early and _keepable(linear), self.eager, self.last
-        ).search(self.radius)
+        early = (model.slots > 1 or (self.eager and not model.slots)) and _keepable(linear)
+        outcome = Stepper(local, forward, early, self.eager, self.last).search(self.radius)
         state = self._moved(outlook, outcome, forward, bend)
         if outlook.progress.idle >= _PATIENCE:
             return state, outlook, verdicts.BLOCKED if outcome.failed else verdicts.STUCK
@@ -164,7 +156,7 @@ class Descent:
         """After a last step, which adds digits for one run unless rounds are dear."""
         local, model = outlook.local, outlook.local.model
         state = replace(self._moved(outlook, Outcome((), self.radius), forward), agreed=1)
-        if local.gain <= local.slack / 10 or model.slots > 1 or model.problem.settings.tol:
+        if local.gain <= local.slack / 10 or model.parallel or model.problem.settings.tol:
             return state
         end = model.run(local.propose(self.radius)[1][None]).iterate(0)
         # Its gain may be too small to measure, but taking it on trust once is no risk.
@@ -197,9 +189,8 @@ class Descent:
     ) -> tuple[Descent, Outlook, Verdict | None]:
         linear = self.linear
         if linear is None:
-            central, linear, here = central.linearise(
-                model, here, self.scale, self.forward.floor * self.jittery
-            )
+            floor = self.forward.floor if self.jittery else 0.0
+            central, linear, here = central.linearise(model, here, self.scale, floor)
         local = Local(model, here, linear, self.scale)
         if len(central.stiffness):
             # Near a minimum the measured curvature helps. In a valley it would only brake.
@@ -279,4 +270,4 @@ class Descent:
 
 
 def _keepable(linear: Linearisation) -> bool:
-    return linear.basis.size <= _LARGEST_KEPT
+    return linear.basis.shape[1] * len(linear.scatter) <= _LARGEST_KEPT

@@ -17,10 +17,18 @@ from torch_eki._methods.gauss_newton.curvature import Curvature
 from torch_eki._methods.gauss_newton.differences import Stencil
 from torch_eki._methods.gauss_newton.linearisation import Linearisation, Slopes
 from torch_eki._methods.gauss_newton.local import Local
-from torch_eki._methods.gauss_newton.model import Iterate, Model
+from torch_eki._methods.gauss_newton.model import Iterate, Model, natural_size
 from torch_eki._parts.trust_region import Attempt
 
-SPREAD, NOISY_SPREAD, RADIUS, PATIENCE, GAIN, FAR, LEAST = 0.02, 0.1, 0.5, 1.5, 0.1, 2.0, 0.03
+# In units of the scale: the first members' distance, which noise doubles, and the first radius
+# along each axis. Half or twice these solve about as many problems in `benchmarks.thrift`.
+_SPREAD, _RADIUS = 0.05, 0.7
+# Under noise, members that are nearer than this would show no slope.
+_NEAREST = 0.03
+# As in DFO-LS: a step has failed below this gain ratio, and a member is far at this many radii.
+_FAILED, _FAR = 0.1, 2.0
+# Differences take over once as many runs as their first round has have not gained this share.
+_LARGE_GAIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,7 @@ class Interpolation:
         mark: Φ after the last gain that was large.
         idle: the runs since then.
         astray: whether the last step failed, so that the geometry is in doubt.
+        linear, curvature: from the present members, and from the last step.
     """
 
     here: Iterate
@@ -59,7 +68,7 @@ class Interpolation:
         noise: float = 0.0,
     ) -> Interpolation | None:
         """One member on each axis, or None unless each succeeds and shows an effect."""
-        spread = NOISY_SPREAD if noise else SPREAD
+        spread = _SPREAD * (2 if noise else 1)
         members = Stencil.around(model, point, np.diag(spread * scale), 1).points
         runs = model.run(np.concatenate([point[None], members]) if here is None else members)
         if here is None:
@@ -69,13 +78,18 @@ class Interpolation:
             or not (runs.values != here.values).any()
         ):
             return None
-        radius = RADIUS * math.sqrt(len(point))
+        radius = _RADIUS * math.sqrt(len(point))
         return cls(here, runs.points, runs.values.copy(), scale, radius, noise, here.loss)
 
     @property
     def spent(self) -> bool:
         """Whether the gains have become too small to go on in this way."""
-        return self.idle > PATIENCE * (len(self.points) + 1)
+        return self.idle > natural_size(len(self.points))
+
+    @property
+    def _reach(self) -> float:
+        """How far from the estimate a member belongs."""
+        return max(self.radius, _NEAREST if self.noise else 0.0)
 
     def widths(self) -> Array:
         """``(n,)``: how far the members reach along each axis."""
@@ -100,16 +114,14 @@ class Interpolation:
         distances = row_norms(offsets / self.scale)
         step, point = local.propose(self.radius)
         length, predicted = norm(step.vector), local.quadratic.decrease(local.offset(point))
-        if (self.astray or not predicted > 0) and distances.max() > FAR * max(
-            self.radius, LEAST * bool(self.noise)
-        ):
+        if (self.astray or not predicted > 0) and distances.max() > _FAR * self._reach:
             return state._renewed(local, int(distances.argmax()))
         if not predicted > 0:
-            return replace(state, idle=len(offsets) * 10)
+            return replace(state, idle=natural_size(len(offsets)) + 1)
         trial = model.run(point[None]).iterate(0)
         made = Attempt(trial, length, predicted, here.loss - trial.loss)
         radius = made.radius_after(self.radius)
-        state = replace(state, radius=radius, astray=made.ratio < 0.1)
+        state = replace(state, radius=radius, astray=made.ratio < _FAILED)
         if trial.loss == math.inf:
             return state
         # The member to give way is far off, or one whose loss leaves the others well spread.
@@ -128,7 +140,7 @@ class Interpolation:
     def _renewed(self, local: Local, row: int) -> Interpolation:
         """With a far member moved to where its Lagrange polynomial is largest."""
         direction = local.linear.scatter[:, row] * self.scale
-        direction *= max(self.radius, LEAST * bool(self.noise)) / norm(direction)
+        direction *= self._reach / norm(direction)
         sides = [local.point(direction), local.point(-direction)]
         sizes = [abs((p - self.here.point) @ local.linear.scatter[:, row]) for p in sides]
         gains = [local.quadratic.decrease(local.offset(p)) for p in sides]
@@ -149,6 +161,6 @@ class Interpolation:
 
     def _marked(self, here: Iterate) -> Interpolation:
         scale = np.maximum(self.scale, np.abs(here.point - self.here.point))
-        if here.loss < self.mark - GAIN * abs(self.mark):
+        if here.loss < self.mark - _LARGE_GAIN * abs(self.mark):
             return replace(self, here=here, scale=scale, mark=here.loss, idle=0)
         return replace(self, here=here, scale=scale)

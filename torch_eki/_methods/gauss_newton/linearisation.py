@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_eki._math.subproblem import Array, Factors, Mask, norm, row_norms
+from torch_eki._math.subproblem import Array, Factors, Mask, norm, row_norms, triangle
 from torch_eki._methods.gauss_newton.differences import Differences, inverse
 from torch_eki._methods.gauss_newton.model import Iterate, Model
 
@@ -149,5 +149,5 @@ def _shortened(rows: Array) -> Array:
     short = rows[:, :width]
     for start in range(width, rows.shape[1], width):
         block = np.concatenate([short, rows[:, start : start + width]], 1)
-        short = np.linalg.qr(block.T, mode="r").T
+        short = triangle(block.T).T
     return short

@@ -71,6 +71,7 @@ class Model:
         grain: the machine epsilon of the parameters.
         precision: the larger of that and the outputs' epsilon, as far as it is known.
         slots: the points that a round is to be filled to, or 0 if it is not to be filled.
+        parallel: whether the user has named several workers.
         best: the lowest Φ of any run, and its point.
     """
 
@@ -94,6 +95,7 @@ class Model:
         self.precision = max(self.grain, precision)
         roomy = size if size > natural_size(len(centre)) else 0
         self.slots = min(task.problem.workers or roomy, size)
+        self.parallel = (task.problem.workers or 1) > 1
         self.best: tuple[float, Array] = math.inf, self.point(centre)
 
     def point(self, parameters: Tensor) -> Array:

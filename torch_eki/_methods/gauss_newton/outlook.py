@@ -40,7 +40,7 @@ class Outlook:
         """Whether the slopes resolve every combination of the other parameters."""
         local = self.local
         moving = ~self.weak & (local.plain.low < local.plain.high)
-        needed = min(np.count_nonzero(moving), len(local.here.values))
+        needed = min(int(moving.sum()), len(local.here.values))
         return len(local.linear.basis) >= needed or local.model.problem.penalty.active
 
     @cached_property
@@ -61,9 +61,9 @@ class Outlook:
         )
 
     def _five_digits(self) -> bool:
-        """Where rounds are filled they are what costs, and none is spent on a sixth digit."""
+        """With several workers, rounds are what costs, and none is spent on a sixth digit."""
         local, step = self.local, self.local.full_step.vector * self.local.scale
-        if local.model.slots <= 1 or local.gain > local.worth / 10:
+        if not local.model.parallel or local.gain > local.worth / 10:
             return False
         return bool((np.abs(step) <= 2e-5 * np.abs(local.here.point)).all())
 

@@ -60,7 +60,7 @@ class Secant:
         s, wanted = self.step, gradient - self.carried
         old = np.zeros((len(s), len(s))) if self.curvature is None else self.curvature
         if (assumed := abs(s @ old @ s)) > 0:
-            old = old * min(1.0, abs(s @ wanted) / assumed)
+            old = old * min(1.0, float(abs(s @ wanted) / assumed))
         y = wanted + self.change
         if not y @ s > 0:
             return old

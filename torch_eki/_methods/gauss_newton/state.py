@@ -92,6 +92,14 @@ class GaussNewton(State, kind="gauss-newton"):
     def loss(self) -> float | None:
         return None if self.phase is None else self.phase.here.loss
 
+    def luck(self) -> float:
+        if self.phase is None:
+            return 0.0
+        # Four deviations of a noisy Φ, its bias, and the gains that members make by the way.
+        loss, noise = abs(self.phase.here.loss), self.phase.noise
+        deviation = noise * math.sqrt(2 * loss / len(self.phase.here.values))
+        return 4 * deviation + noise * noise + 1e-4 * loss
+
     def outputs(self) -> Tensor | None:
         if not isinstance(self.phase, Descent) or self.phase.central is not None:
             return None

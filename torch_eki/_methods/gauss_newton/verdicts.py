@@ -79,5 +79,5 @@ def without_slope(local: Local, verdict: Verdict, plateau: Mask, inert: Mask) ->
 
 def _named(local: Local, chosen: Mask) -> str:
     indices = local.model.free[np.flatnonzero(chosen)]
-    names = ", ".join(f"parameter {index}" for index in indices[:5])
+    names = ", ".join(f"parameter {local.model.problem.name(int(i))}" for i in indices[:5])
     return names + (f" and {len(indices) - 5} more" if len(indices) > 5 else "")

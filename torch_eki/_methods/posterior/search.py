@@ -33,7 +33,7 @@ class PosteriorSearch(Wrapper, kind="posterior/search", version=2):
             return replace(self, inner=inner), report
         centre, factor = inner.estimate(), inner.uncertainty()
         if factor is not None and not factor.isfinite().all():
-            verdict = _improper(factor, report.verdict)
+            verdict = _improper(factor, report.verdict, problem)
             return replace(self, inner=inner), replace(report, verdict=verdict)
         start = Start(centre, self.size, sizes=(len(centre),))
         state = Posterior.around(start, problem, task.generator)
@@ -53,12 +53,12 @@ class PosteriorSearch(Wrapper, kind="posterior/search", version=2):
         return self.inner.uncertainty() if self.inner.method() == "posterior" else None
 
 
-def _improper(factor: Tensor, search: Verdict) -> Verdict:
+def _improper(factor: Tensor, search: Verdict, problem: Problem) -> Verdict:
     if not search.converged:
         return search
     index = int((~factor.isfinite().all(0)).nonzero()[0])
     return Verdict(
         False,
-        f"Stalled at the minimum: the data do not determine parameter {index}, so "
-        "there is no posterior. Give it a prior.",
+        f"Stalled at the minimum: the data do not determine parameter {problem.name(index)}, "
+        "so there is no posterior. Give it a prior.",
     )
