@@ -8,6 +8,7 @@ import torch
 from torch_eki._methods import gauss_newton, subspace
 from torch_eki._methods.auto import scalar
 from torch_eki._methods.auto.closures import LARGEST_JACOBIAN, BatchWatch
+from torch_eki._methods.auto.first_run import FirstRun
 from torch_eki._methods.auto.noise import watch_noise
 from torch_eki._methods.multistart import searching
 from torch_eki._methods.posterior.wide_start import wide_start
@@ -82,7 +83,8 @@ def default_size(n: int, problem: Problem) -> int:
 
 def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
     """The first state of the method that suits the problem."""
-    return _rule(len(start.centre), problem, start.size).start(start, problem, generator)
+    state = _rule(len(start.centre), problem, start.size).start(start, problem, generator)
+    return FirstRun(state, start) if problem.kind is None else state
 
 
 METHOD = Method(start, default_size, frozenset({"tol"}))

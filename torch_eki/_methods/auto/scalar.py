@@ -18,11 +18,8 @@ from torch_eki._methods.auto.roughness import LINES, Probe, roughness
 from torch_eki._methods.evolution import Evolution, Restarts
 from torch_eki._methods.losses import same_loss
 from torch_eki._methods.protocol import Report, State, Task, Wrapper
-from torch_eki._methods.subspace import default_size
 from torch_eki._methods.subspace.quasi_newton import QuasiNewton
 from torch_eki._problem.problem import Problem, Start
-
-__all__ = ["default_size", "start"]
 
 # Above the first roughness evolution takes over, and below the second it hands back. Smooth
 # networks measure up to 0.1, the reward of a pendulum 0.3, and rounded weights 0.8.
@@ -37,11 +34,16 @@ _LONGEST_PAUSE = 100
 _CROSSOVER = 2
 
 
+def default_size(n: int, problem: Problem) -> int:
+    """The larger J of the two methods, from which the default budget follows."""
+    return max(subspace.default_size(n, problem), evolution.default_size(n, problem))
+
+
 def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
     """The first state, for a closure or a black box."""
     n = len(start.centre)
     if not start.sized:
-        start = replace(start, size=default_size(n, problem))
+        start = replace(start, size=subspace.default_size(n, problem))
     rough = evolution.beside(start, problem, generator)
     smooth = subspace.start(start, problem, generator)
     few = start.sized and start.size <= n
@@ -142,8 +144,12 @@ class Switch(Wrapper, kind="auto/scalar"):
     def _at_smooth_minimum(self, task: Task) -> bool:
         """Slopes also vanish at a saddle, and central differences at a kink."""
         width = torch.finfo(self.estimate().dtype).eps ** (1 / 4)
+        if isinstance(
+            self.inner, QuasiNewton
+        ):  # It has widened its differences past any noise.
+            width = max(width, min(10 * self.inner.width(central=True), 1.0))
         found = self.probe.at(task, self.estimate(), (width,) * LINES)
-        return not found.lower and not _ROUGH < found.value < 1
+        return not found.lower and found.value <= _ROUGH
 
     def _to_evolution(self, problem: Problem) -> Switch:
         inner, rough, loss = self.inner, self.rough, self.inner.loss()

@@ -74,10 +74,10 @@ class Distribution:
         return float(widths.median()) if len(widths) else 1.0
 
     def collapsed(self, problem: Problem) -> bool:
-        """Whether the members differ by little more than the round-off of the parameters."""
+        """Whether the members agree in all but the last few digits that their dtype has."""
         units = self.units(problem)
         size = self.centre.abs().maximum(_NEAR_ZERO * units)
-        return bool((self.widths() * units <= torch.finfo(size.dtype).eps ** 0.85 * size).all())
+        return bool((self.widths() * units <= torch.finfo(size.dtype).eps ** 0.78 * size).all())
 
     def units(self, problem: Problem) -> Tensor:
         """``(n,)``: each parameter's deviation in the metric."""

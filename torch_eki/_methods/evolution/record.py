@@ -25,7 +25,8 @@ class Best:
     Attributes:
         width: the members' mean deviation when it was found, in the metric's units.
         doubt: how many more repeats of its run must agree before Φ counts as repeatable.
-        progress: the generations since Φ last fell by an amount that matters.
+        progress: the generations since Φ last fell by an amount that matters, and since
+            the range of the members' Φ last fell by half.
         failures: the recent share of generations in which a run failed.
         tied: whether another point has had the same Φ since it was found.
     """
@@ -60,12 +61,15 @@ class Best:
         row = int(found.values[:eligible].argmin())
         least = float(found.values[row])
         lowest = min(least, self.loss)
-        progress = self.progress.after(lowest, 0.0, found.worth(lowest, problem))
-        failures = 0.9 * self.failures + 0.1 * bool(found.values.isinf().any())
+        progress = self.progress.after(lowest, found.range, found.worth(lowest, problem))
+        failures = 0.97 * self.failures + 0.03 * bool(found.values.isinf().any())
         if least < self.loss:
             return Best(found.points[row].clone(), least, width, self.doubt, progress, failures)
         tied = self.tied or bool((found.values[1:] == self.loss).any())
-        return replace(self, progress=progress, failures=failures, tied=tied)
+        # The centre keeps its distance from a plateau's edges, and so does best on new data.
+        level = problem.outputs is None and found.first == self.loss
+        point = found.points[0].clone() if level else self.point
+        return replace(self, point=point, progress=progress, failures=failures, tied=tied)
 
 
 @dataclass(frozen=True)

@@ -21,10 +21,13 @@ from torch_eki._problem.problem import Problem
 
 _RAYS = 4
 _DISTANCES = 2 ** torch.arange(-3, 2.5, 0.5)  # Along a ray, in units of the first width.
-_GROWTH = 3  # Of the population, at each restart.
-_MOST_GROWTHS = 3
+_GROWTH = 2  # Of the population, at each restart.
+_MOST_GROWTHS = 5
 _WIDENING = 1.5  # Of the first width, in case that was too small to leave a basin.
 _PATIENCE = 3  # Restarts in a row that find nothing lower.
+# Two ends are equally low within this share of the rise about them, and one minimum within
+# this share of a unit. Both are far above a converged run's error.
+_EQUAL, _SAME_PLACE = 1e-8, 1e-3
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Restarts(Wrapper, kind="evolution/restarts"):
         first: the state from which a run begins.
         restarts: how many there have been, and ``fruitless`` how many since the last gain.
         growths: how often the population has grown.
+        width: the first run's, or the distance to the nearest other basin if that is more.
+        resolution: the least difference between two minima that counts.
         done: whether the search has ended.
     """
 
@@ -52,6 +57,8 @@ class Restarts(Wrapper, kind="evolution/restarts"):
     restarts: int = 0
     growths: int = 0
     fruitless: int = 0
+    width: float = 1.0
+    resolution: float = 0.0
     done: bool = False
 
     def launched(self, state: Evolution) -> State:
@@ -96,17 +103,18 @@ class Restarts(Wrapper, kind="evolution/restarts"):
         return self.lowest
 
     def _ended(self, end: Minimum, task: Task) -> Restarts:
-        old, problem = self.lowest, task.problem
+        """The search is over once a minimum is reached twice, or restarts cease to gain."""
+        old = self.lowest
         if old is None:
-            state, done = replace(self, lowest=end), not self._has_other_minima(end, task)
-        else:
-            units = self.first.distribution.units(problem)
-            again = bool(((end.point - old.point).abs() <= 1e-3 * units).all())
-            gained = end.loss < old.loss - (problem.settings.tol or 0.0)
-            fruitless = 0 if gained else self.fruitless + 1
-            lowest = end if end.loss < old.loss else old
-            state = replace(self, lowest=lowest, fruitless=fruitless)
-            done = again or fruitless >= _PATIENCE
+            state = self._surveyed(end, task)
+            return state if state.done else state._restarted(task)
+        gain, units = old.loss - end.loss, self.first.variances.sqrt()
+        # A tie is better evidence than a worse minimum that there is none lower.
+        fruitless = self.fruitless + 1 + (gain >= -self.resolution)
+        fruitless *= gain <= self.resolution
+        state = replace(self, lowest=end if gain > 0 else old, fruitless=fruitless)
+        again = bool(((end.point - old.point).abs() <= _SAME_PLACE * units).all())
+        done = again or fruitless >= _PATIENCE
         return replace(state, done=True) if done else state._restarted(task)
 
     def _restarted(self, task: Task) -> Restarts:
@@ -120,23 +128,31 @@ class Restarts(Wrapper, kind="evolution/restarts"):
         size = 1 + (state.size - 1) * _GROWTH ** min(growths, _MOST_GROWTHS)
         state = replace(
             state,
-            distribution=state.distribution.scaled(_WIDENING**restarts, problem),
+            distribution=state.distribution.scaled(self.width * _WIDENING**restarts, problem),
             size=workers * math.ceil(size / workers),
             best=replace(state.best, doubt=0),
             reach=1.0,
         )
         return replace(self, inner=self.launched(state), restarts=restarts, growths=growths)
 
-    def _has_other_minima(self, end: Minimum, task: Task) -> bool:
-        """Whether Φ falls anywhere along a few rays, or does not rise at first."""
+    def _surveyed(self, end: Minimum, task: Task) -> Restarts:
+        """With the first minimum, and done unless Φ falls somewhere along rays from it."""
         rays, problem = self.first.distribution.sample(_RAYS // 2, task), task.problem
-        rays = torch.cat([rays, -rays])
-        points = (end.point + rays[:, None] * _DISTANCES.to(rays)[:, None]).flatten(0, 1)
+        rays = torch.cat([rays, -rays])[:, None] * _DISTANCES.to(rays)[:, None]
+        points = end.point + rays.flatten(0, 1)
         inside = points if problem.bounds is None else problem.bounds.clip(points)
         found = losses_at(task, inside)
-        values = found.values.view(_RAYS, -1)
-        before = torch.cat([torch.full_like(values[:, :1], end.loss), values[:, :-1]], 1)
-        falls = (values < before - found.worth(end.loss, problem)) & before.isfinite()
+        rises = found.values.view(_RAYS, -1) - end.loss
+        before = torch.cat([torch.zeros_like(rises[:, :1]), rises[:, :-1]], 1)
+        falls = (rises < before - found.worth(end.loss, problem)) & before.isfinite()
         # Bounds bend a ray, and even a convex function may fall along the bent part.
-        straight = (inside == points).all(1).view(_RAYS, -1) | (values < end.loss)
-        return bool((falls & straight).any()) or end.verdict == verdicts.PLATEAU
+        falls &= (inside == points).all(1).view(_RAYS, -1) | (rises < 0)
+        distances = _DISTANCES[falls.any(0).cpu()].tolist()
+        usual = float(rises[:, 0].nan_to_num(posinf=0).abs().median())
+        return replace(
+            self,
+            lowest=end,
+            width=max([1.0, *distances[:1]]),
+            resolution=problem.settings.tol or _EQUAL * usual,
+            done=not distances and end.verdict != verdicts.PLATEAU,
+        )

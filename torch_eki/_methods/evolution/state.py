@@ -226,21 +226,22 @@ class Evolution(State, kind="evolution"):
     def _judged(self, problem: Problem, found: Losses) -> Evolution:
         """With a verdict, if the run has ended."""
         best = self.best
-        if not best.repeatable:
-            state = self._scaled(2, problem) if self.distribution.collapsed(problem) else self
-            # A closure may bring new data at any step, and so has no end.
-            return state if problem.outputs is None else state._followed(problem, found.first)
+        if not best.repeatable and problem.outputs is not None:
+            return self._followed(problem, found.first)
+        if not best.repeatable:  # A closure may bring new data at any step, and has no end.
+            return self._scaled(2, problem) if self.distribution.collapsed(problem) else self
         verdict = verdicts.judge(best, self.distribution, found, problem)
         astray = found.least - best.loss > 10 * found.range + found.worth(best.loss, problem)
-        if verdict is None or not astray or best.tied:
+        narrower = self.distribution.typical_width < best.width
+        if verdict is None or best.tied or not (astray and narrower):
             return replace(self, verdict=verdict)
-        if best.width <= self.distribution.typical_width:
-            return replace(self, verdict=verdict if not found.flat else verdicts.STAGNANT)
         # The members have settled above the best point, so search more closely about that.
         return self.resumed(best.point, best.loss, best.width / 10, problem)
 
     def _followed(self, problem: Problem, loss: float) -> Evolution:
         """After one more run of a noisy black box at the estimate."""
+        if self.distribution.collapsed(problem):
+            return replace(self, trend=Trend(), verdict=verdicts.NOISE_LIMIT)
         if loss == math.inf:
             return self
         centre, worth = self.distribution.centre, negligible(loss, problem)

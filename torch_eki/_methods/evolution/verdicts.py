@@ -36,7 +36,7 @@ def judge(
     narrow = found.range <= worth and not found.flat
     waited = idle >= 10 + 30 * n / size and found.least >= best.loss - worth
     if distribution.collapsed(problem) or (waited and narrow):
-        return WALL if best.failures > 0.5 else MINIMUM
+        return WALL if best.failures > 0.25 else MINIMUM
     if waited and (best.tied or found.flat):
         return PLATEAU
-    return STAGNANT if idle >= 100 + 100 * n**1.5 / size else None
+    return STAGNANT if best.progress.slow >= 100 + 100 * n**1.5 / size else None

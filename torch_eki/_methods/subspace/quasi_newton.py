@@ -47,10 +47,8 @@ class Memory:
 
     def curvature(self) -> float:
         """The largest that any of the last few pairs shows, or 0."""
-        steps, changes = self.steps[-5:], self.changes[-5:]
-        return max(
-            (changes.norm(dim=1) / steps.norm(dim=1)).nan_to_num(0, 0).tolist(), default=0
-        )
+        ratios = self.changes[-5:].norm(dim=1) / self.steps[-5:].norm(dim=1)
+        return max(ratios.nan_to_num(0, 0).tolist(), default=0.0)
 
     def solve(self, gradient: Tensor, stiffness: Tensor, free: Tensor) -> Tensor:
         """H⁻¹g for the entries in the mask ``free``, with H₀ a multiple of ``stiffness``."""
