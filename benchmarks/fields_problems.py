@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded, solve, solve_triangular
+from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Matern
 
 
@@ -17,7 +18,7 @@ def midpoints(side: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Field:
-    """A model with its prior and noise. ``places`` are where its outputs are measured."""
+    """A model with its prior and noise. ``distances`` are from each datum to each cell."""
 
     side: int
     length: float
@@ -25,7 +26,7 @@ class Field:
     forward: Callable[[np.ndarray], np.ndarray]
     jacobian: Callable[[np.ndarray], np.ndarray]
     noise_std: np.ndarray
-    places: np.ndarray
+    distances: np.ndarray
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -113,26 +114,30 @@ def darcy(side: int = 40, length: float = 0.15, nu: float = 0.5) -> Field:
     model = _Darcy(side)
     heads = model(np.zeros(side**2))
     noise_std = 0.02 * heads + 0.002 * heads.max()
-    places = np.tile(midpoints(8), (5, 1))
-    return Field(side, length, nu, model, model.jacobian, noise_std, places)
+    distances = np.tile(cdist(midpoints(8), midpoints(side)), (5, 1))
+    return Field(side, length, nu, model, model.jacobian, noise_std, distances)
 
 
-def _averages(side: int, length: float, nu: float, weights: np.ndarray) -> Field:
-    matrix = weights / weights.sum(1, keepdims=True)
-    noise_std, places = np.full(len(matrix), 0.05), matrix @ midpoints(side)
-    return Field(side, length, nu, lambda u: matrix @ u, lambda _: matrix, noise_std, places)
+def _averages(
+    side: int, length: float, nu: float, weights: np.ndarray, distances: np.ndarray
+) -> Field:
+    matrix, noise_std = weights / weights.sum(1, keepdims=True), np.full(len(weights), 0.05)
+    return Field(side, length, nu, lambda u: matrix @ u, lambda _: matrix, noise_std, distances)
 
 
 def blur(side: int = 48, length: float = 0.1, nu: float = 0.5) -> Field:
     """20×20 Gaussian averages of deviation 0.025, with noise of 5% of the prior's deviation."""
-    squares = np.sum((midpoints(20)[:, None] - midpoints(side)) ** 2, -1)
-    return _averages(side, length, nu, np.exp(-squares / (2 * 0.025**2)))
+    distances = cdist(midpoints(20), midpoints(side))
+    return _averages(side, length, nu, np.exp(-((distances / 0.025) ** 2) / 2), distances)
 
 
 def rays(side: int = 40, length: float = 0.15, nu: float = 0.5) -> Field:
     """Averages along 16×16 straight rays from one side to the other, with noise of 0.05."""
-    ends, along = midpoints(16), (np.arange(20 * side) + 0.5) / (20 * side)
-    heights = ends[:, :1] * (1 - along) + ends[:, 1:] * along
-    cells = (heights * side).astype(int) * side + (along * side).astype(int)
-    counts = np.array([np.bincount(row, minlength=side**2) for row in cells], float)
-    return _averages(side, length, nu, counts)
+    left, right = midpoints(16).T[:, :, None]
+    along = (np.arange(20 * side) + 0.5) / (20 * side)
+    crossed = ((left + (right - left) * along) * side).astype(int) * side
+    cells = crossed + (along * side).astype(int)
+    counts = np.array([np.bincount(ray, minlength=side**2) for ray in cells], float)
+    y, x = midpoints(side).T
+    distances = np.abs(left + (right - left) * x - y) / np.hypot(1, right - left)
+    return _averages(side, length, nu, counts, distances)

@@ -10,6 +10,7 @@ from torch_eki._methods.auto import scalar
 from torch_eki._methods.auto.closures import LARGEST_JACOBIAN, BatchWatch
 from torch_eki._methods.auto.first_run import FirstRun
 from torch_eki._methods.auto.noise import watch_noise
+from torch_eki._methods.gauss_newton import modes
 from torch_eki._methods.multistart import searching
 from torch_eki._methods.posterior.wide_start import wide_start
 from torch_eki._methods.protocol import Method, State
@@ -19,6 +20,9 @@ from torch_eki._problem.problem import Problem, Start
 _MOST_PARAMETERS = 1024
 # A closure with more parameters is likely to be a network in a training loop.
 _FEW_PARAMETERS = 63
+# Beyond this, a noisy field stays with its modes: one round of the posterior's 2n members
+# would cost as much as its whole fit.
+_MOST_WATCHED = 256
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,13 @@ def _black_box(start: Start, problem: Problem, generator: torch.Generator) -> St
     return state
 
 
+def _field(start: Start, problem: Problem, generator: torch.Generator) -> State:
+    state, n = modes.start(start, problem, generator), len(start.centre)
+    if n > _MOST_WATCHED:
+        return state
+    return watch_noise(state, start, problem, start.size != modes.default_size(n, problem))
+
+
 RULES = (
     Rule(_is_scalar, searching(scalar.start), scalar.default_size),
     Rule(_is_small_closure, _small_closure, gauss_newton.default_size),
@@ -87,4 +98,4 @@ def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
     return FirstRun(state, start) if problem.kind is None else state
 
 
-METHOD = Method(start, default_size, frozenset({"tol"}))
+METHOD = modes.before(Method(start, default_size, frozenset({"tol"})), _field)

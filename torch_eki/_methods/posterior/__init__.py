@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import torch
 
+from torch_eki._methods.gauss_newton import modes
 from torch_eki._methods.posterior.iteration import NEEDS_CURVATURE, Posterior
 from torch_eki._methods.posterior.sample import posterior_size
 from torch_eki._methods.posterior.search import PosteriorSearch
@@ -35,4 +36,6 @@ def method(search: Method) -> Method:
         first = replace(start, size=min(start.size, search.default_size(n, problem)))
         return PosteriorSearch(search.start(first, problem, generator), start.size)
 
-    return Method(start, default_size, frozenset({"tol"}), bayesian=True)
+    # With more unknowns than members, the posterior is the Gaussian at the minimum.
+    own = Method(start, default_size, frozenset({"tol"}), bayesian=True)
+    return modes.before(own, search.start)
