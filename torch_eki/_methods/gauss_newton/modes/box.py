@@ -13,8 +13,8 @@ import numpy as np
 
 from torch_eki._math.subproblem import Array, Factors, norm
 from torch_eki._methods.gauss_newton.model import to_array
-from torch_eki._methods.gauss_newton.modes_model import ModeQuadratic
-from torch_eki._methods.gauss_newton.modes_probes import Frame
+from torch_eki._methods.gauss_newton.modes.model import ModeQuadratic
+from torch_eki._methods.gauss_newton.modes.probes import Frame
 
 # A rough solution will do, since the next step starts where this one ends.
 _CHECKS, _SWEEPS = 25, 20

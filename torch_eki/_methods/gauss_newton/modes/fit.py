@@ -10,13 +10,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from torch_eki._methods.gauss_newton import modes_stages as stages
+from torch_eki._methods.gauss_newton.modes import stages
 from torch_eki._methods.gauss_newton import verdicts
 from torch_eki._methods.gauss_newton.model import Iterate
-from torch_eki._methods.gauss_newton.modes_descent import ModeLocal, descend
-from torch_eki._methods.gauss_newton.modes_model import ModeSlopes
-from torch_eki._methods.gauss_newton.modes_probes import Frame, Probing
-from torch_eki._methods.gauss_newton.modes_survey import Survey, base_of, staleness
+from torch_eki._methods.gauss_newton.modes.descent import ModeLocal, descend
+from torch_eki._methods.gauss_newton.modes.model import ModeSlopes
+from torch_eki._methods.gauss_newton.modes.probes import Frame, Probing
+from torch_eki._methods.gauss_newton.modes.survey import Survey, base_of, staleness
 from torch_eki._methods.protocol import Verdict
 from torch_eki._parts.convergence import Progress, insignificant, negligible
 

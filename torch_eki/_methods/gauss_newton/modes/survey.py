@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torch_eki._math.subproblem import Array, norm
-from torch_eki._methods.gauss_newton import modes_stages as stages
+from torch_eki._methods.gauss_newton.modes import stages
 from torch_eki._methods.gauss_newton.model import Iterate
-from torch_eki._methods.gauss_newton.modes_model import ModeSlopes
-from torch_eki._methods.gauss_newton.modes_probes import Frame, Probing
+from torch_eki._methods.gauss_newton.modes.model import ModeSlopes
+from torch_eki._methods.gauss_newton.modes.probes import Frame, Probing
 
 # A noisy base is the mean of so many runs, since every slope shares its error.
 _REPEATS = 4

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import torch
 
-from torch_eki._methods.gauss_newton.modes_state import ModeSearch
+from torch_eki._methods.gauss_newton.modes.state import ModeSearch
 from torch_eki._methods.protocol import Method, State
 from torch_eki._problem.problem import Problem, Start
 

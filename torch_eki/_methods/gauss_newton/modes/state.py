@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torch_eki._math.random import normal, seeded
-from torch_eki._methods.gauss_newton import modes_stages as stages
+from torch_eki._methods.gauss_newton.modes import stages
 from torch_eki._methods.gauss_newton.model import Model, natural_size
-from torch_eki._methods.gauss_newton.modes_fit import Fit
-from torch_eki._methods.gauss_newton.modes_model import ModeSlopes
-from torch_eki._methods.gauss_newton.modes_probes import Frame, first_round
-from torch_eki._methods.gauss_newton.modes_survey import base_of, steeper
+from torch_eki._methods.gauss_newton.modes.fit import Fit
+from torch_eki._methods.gauss_newton.modes.model import ModeSlopes
+from torch_eki._methods.gauss_newton.modes.probes import Frame, first_round
+from torch_eki._methods.gauss_newton.modes.survey import base_of, steeper
 from torch_eki._methods.gauss_newton.state import GaussNewton
 from torch_eki._methods.protocol import Report, State, Task, Verdict
 from torch_eki._problem.bounds import Bounds

@@ -9,9 +9,9 @@ from functools import cached_property
 from torch_eki._evaluation.errors import BudgetExhausted
 from torch_eki._math.subproblem import Array, norm
 from torch_eki._methods.gauss_newton.model import Iterate
-from torch_eki._methods.gauss_newton.modes_box import step_within
-from torch_eki._methods.gauss_newton.modes_model import ModeQuadratic, ModeSlopes
-from torch_eki._methods.gauss_newton.modes_probes import Frame
+from torch_eki._methods.gauss_newton.modes.box import step_within
+from torch_eki._methods.gauss_newton.modes.model import ModeQuadratic, ModeSlopes
+from torch_eki._methods.gauss_newton.modes.probes import Frame
 from torch_eki._parts.trust_region import Attempt, search
 
 # Slopes are spent once they promise less than this share of what they have gained.
