@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from benchmarks import fields_sizes
 from benchmarks.fields_problems import Field, blur, darcy, rays
 from torch_eki import MaternPrior, solve
 
@@ -146,16 +147,34 @@ def large(seeds: int) -> None:
         print(f"| {seed} | {residual:.2f} | {covered:.1%} | {seconds:.0f} | {peak:.2f} |")
 
 
-def main() -> None:
-    """Print both tables."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
-    seeds = parser.parse_args().seeds
-    large(seeds)
-    print("\n| problem | method | error to the truth | Φ | RMS error of std |")
+def accuracy(seeds: int) -> None:
+    """Print every case."""
+    print("| problem | method | error to the truth | Φ | RMS error of std |")
     print("|---|---|---|---|---|")
     for case in CASES:
         compare(case, seeds)
+
+
+PARTS = {
+    "large": large,
+    "accuracy": accuracy,
+    "parameters": fields_sizes.parameters,
+    "memory": fields_sizes.memory,
+    "outputs": fields_sizes.outputs,
+}
+
+
+def main() -> None:
+    """Print the tables that were asked for."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"there is no part {min(unknown)!r}")
+    for name in arguments.parts or PARTS:
+        PARTS[name](arguments.seeds)
+        print(flush=True)
 
 
 if __name__ == "__main__":

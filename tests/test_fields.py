@@ -297,6 +297,23 @@ def test_the_optimizer_steps_along_the_modes(blur):
     assert blur.loss(u.detach()) < 1.01 * blur.loss(blur.x)
 
 
+@pytest.mark.parametrize("method", ["auto", "posterior"])
+def test_an_ensemble_from_the_prior_smaller_than_n_is_no_limit(blur, method):
+    ensemble = blur.mean + np.random.default_rng(2).standard_normal((30, 400)) @ blur.root.T
+    result = blur.fit(ensemble=ensemble, method=method, max_evaluations=150)
+    assert blur.error(result) < 0.1
+    np.testing.assert_allclose(result.std, blur.std, rtol=0.1)
+
+
+def test_the_stochastic_method_warns_only_when_its_members_are_too_few(blur):
+    with pytest.warns(UserWarning, match="collapsed: 10 members are too few"):
+        few = blur.fit(method="stochastic", ensemble_size=10)
+    many = blur.fit(method="stochastic", ensemble_size=300)
+    ratios = [np.median(np.asarray(fit.ensemble).std(0) / blur.std) for fit in (few, many)]
+    assert ratios[0] < 0.5
+    assert ratios[1] == pytest.approx(1, abs=0.15)
+
+
 def test_a_map_puts_the_first_row_at_the_bottom():
     from matplotlib.figure import Figure
 

@@ -84,8 +84,9 @@ class Restart(State, kind="restart"):
         if method.timed or summary.sampled:
             start = Start(centre, self.size, None, self.members(task.problem), self.sizes)
         else:
+            sized = self.chosen_size is not None
             size = self.chosen_size or method.default_size(len(centre), task.problem)
-            start = Start(centre, size, self._scales(), None, self.sizes)
+            start = Start(centre, size, self._scales(), None, self.sizes, sized=sized)
         return method.start(start, task.problem, task.generator).advance(task)
 
     def moved_to(self, centre: Tensor, problem: Problem) -> State:

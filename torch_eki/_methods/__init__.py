@@ -12,11 +12,12 @@ from torch_eki._methods import (
     stochastic,
     subspace,
 )
+from torch_eki._methods.gauss_newton import modes
 from torch_eki._methods.protocol import Method
 
 METHODS: dict[str, Method] = {
     "auto": auto.METHOD,
-    "gauss-newton": multistart.over_box(gauss_newton.METHOD),
+    "gauss-newton": multistart.over_box(modes.before(gauss_newton.METHOD)),
     "subspace": subspace.METHOD,
     "evolution": multistart.over_box(evolution.METHOD),
     "exponential": exponential.METHOD,

@@ -6,18 +6,16 @@ from dataclasses import dataclass
 import torch
 
 from torch_eki._methods import gauss_newton, subspace
-from torch_eki._methods.auto import scalar
-from torch_eki._methods.auto.closures import LARGEST_JACOBIAN, BatchWatch
+from torch_eki._methods.auto import large, scalar
+from torch_eki._methods.auto.closures import BatchWatch
 from torch_eki._methods.auto.first_run import FirstRun
 from torch_eki._methods.auto.noise import watch_noise
-from torch_eki._methods.gauss_newton import modes
+from torch_eki._methods.gauss_newton import capacity, modes
 from torch_eki._methods.multistart import searching
 from torch_eki._methods.posterior.wide_start import wide_start
 from torch_eki._methods.protocol import Method, State
 from torch_eki._problem.problem import Problem, Start
 
-# Beyond this, the n×n algebra of a step takes seconds.
-_MOST_PARAMETERS = 1024
 # A closure with more parameters is likely to be a network in a training loop.
 _FEW_PARAMETERS = 63
 # Beyond this, a noisy field stays with its modes: one round of the posterior's 2n members
@@ -45,13 +43,13 @@ def _is_scalar(n: int, problem: Problem, size: int) -> bool:
 
 def _is_small_closure(n: int, problem: Problem, size: int) -> bool:
     small = n <= _FEW_PARAMETERS or size > n
-    return problem.kind is None and n <= _MOST_PARAMETERS and small
+    return problem.kind is None and n <= capacity.QUICK and small
 
 
 def _jacobian_fits(n: int, problem: Problem, size: int) -> bool:
-    if problem.outputs is None or n > _MOST_PARAMETERS:
+    if problem.outputs is None or n > max(capacity.QUICK, large.useful_directions(n, problem)):
         return False
-    return n * problem.outputs <= LARGEST_JACOBIAN or size > n
+    return capacity.affordable_share(n, problem.outputs, problem) >= 1
 
 
 def _small_closure(start: Start, problem: Problem, generator: torch.Generator) -> State:
@@ -64,22 +62,22 @@ def _black_box(start: Start, problem: Problem, generator: torch.Generator) -> St
     sized = start.size != gauss_newton.default_size(len(start.centre), problem)
     state = watch_noise(state, start, problem, sized)
     if start.from_prior and start.ensemble is None:
-        return wide_start(state, start, problem, sized)
-    return state
+        state = wide_start(state, start, problem, sized)
+    return large.watch_budget(state, start, problem)
 
 
 def _field(start: Start, problem: Problem, generator: torch.Generator) -> State:
-    state, n = modes.start(start, problem, generator), len(start.centre)
-    if n > _MOST_WATCHED:
-        return state
-    return watch_noise(state, start, problem, start.size != modes.default_size(n, problem))
+    state = modes.start(start, problem, generator)
+    watched = len(start.centre) <= _MOST_WATCHED
+    return watch_noise(state, start, problem, start.sized) if watched else state
 
 
 RULES = (
     Rule(_is_scalar, searching(scalar.start), scalar.default_size),
     Rule(_is_small_closure, _small_closure, gauss_newton.default_size),
+    Rule(modes.suits, _field, modes.default_size),
     Rule(_jacobian_fits, _black_box, gauss_newton.default_size),
-    Rule(lambda *_: True, searching(subspace.start), subspace.default_size),
+    Rule(lambda *_: True, searching(subspace.start), large.default_size),
 )
 
 
@@ -98,4 +96,4 @@ def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
     return FirstRun(state, start) if problem.kind is None else state
 
 
-METHOD = modes.before(Method(start, default_size, frozenset({"tol"})), _field)
+METHOD = Method(start, default_size, frozenset({"tol"}))

@@ -9,13 +9,12 @@ from torch import Tensor
 
 from torch_eki._evaluation.runs import Runs
 from torch_eki._methods import subspace
+from torch_eki._methods.gauss_newton.capacity import affordable_share
 from torch_eki._methods.protocol import Report, State, Task
 from torch_eki._problem.problem import Problem, Start
 
 # The first step may be on a minibatch, so it removes at most this share of the misfit.
 _FIRST_GAIN = 0.5
-# The most entries of a Jacobian that is held whole: 400 MB.
-LARGEST_JACOBIAN = 5 * 10**7
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class BatchWatch(State, kind="auto/closure"):
         if self.witness is not None and not self.witness.equal(centre):
             points.append(self.witness)
         runs = task.run(torch.stack(points), need=1)
-        if not self._same_data(runs):
+        if not self._same_data(runs, task.problem):
             start = Start(centre, self.size, self.deviations, self.ensemble, self.sizes)
             return subspace.start(start, task.problem, task.generator).advance(task)
         if self.seen is None:
@@ -54,11 +53,11 @@ class BatchWatch(State, kind="auto/closure"):
         state = replace(self, inner=inner, ensemble=None, witness=witness, seen=seen)
         return state, report
 
-    def _same_data(self, runs: Runs) -> bool:
+    def _same_data(self, runs: Runs, problem: Problem) -> bool:
         values = runs.values[-1]
         if runs.kind != "residuals" or not runs.ok.all():
             return False
-        if len(values) * len(self.inner.estimate()) > LARGEST_JACOBIAN:
+        if affordable_share(len(self.estimate()), len(values), problem) < 1:
             return False
         if self.seen is None or self.seen.shape != values.shape:
             return self.seen is None

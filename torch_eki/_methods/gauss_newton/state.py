@@ -17,6 +17,7 @@ from torch import Tensor
 from torch_eki._math.random import normal
 from torch_eki._math.subproblem import Array
 from torch_eki._methods.gauss_newton import verdicts
+from torch_eki._methods.gauss_newton.capacity import THRIFTY
 from torch_eki._methods.gauss_newton.conclusion import conclude
 from torch_eki._methods.gauss_newton.descent import Descent
 from torch_eki._methods.gauss_newton.interpolation import Interpolation
@@ -154,7 +155,7 @@ class GaussNewton(State, kind="gauss-newton"):
         size = torch.maximum(magnitudes(self.centre), magnitudes(self.origin) / 1e3)
         guess = model.point(default_scale(self.stated, size, model.problem))
         fresh = self.phase is None and self.sloped is None
-        thrifty = fresh and model.slots <= 1 and model.rates is None
+        thrifty = fresh and model.slots <= 1 and model.rates is None and len(point) <= THRIFTY
         if thrifty and model.slots and (few := Interpolation.begin(model, point, guess)):
             return few, None
         probes = first_probes(model, point, guess, noisy=bool(self.phase and self.phase.noise))

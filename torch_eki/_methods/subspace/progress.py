@@ -48,7 +48,9 @@ class Progress(State):
         """On seeing Φ at the centre again, at the start of a step."""
         if self.value is None:
             return self
-        surprise = abs(stencil.loss - self.value) - 8 * _precision(stencil) * abs(stencil.loss)
+        # Batched and single calls round differently, by more than Φ's own last digits.
+        rounding = max(8 * _precision(stencil), _TOLERANCE) * abs(stencil.loss)
+        surprise = abs(stencil.loss - self.value) - rounding
         if self.agreement is None:
             agrees = surprise <= _FIRST_NEGLIGIBLE * self.predicted
             return replace(self, agreement=float(agrees))

@@ -2,6 +2,9 @@
 
 It works in stages of more and more modes. Each measures the slopes along them, and takes
 a few steps on that model, so that every stage leaves an answer and its uncertainty.
+``fit`` leads through the ``stages``, a ``survey`` measures slopes by ``probes``, and
+``descent`` steps on their ``model`` inside the ``box``. The runs, the differences, the trust
+region and the convergence test are those of the fit along the axes.
 """
 
 from __future__ import annotations
@@ -22,17 +25,15 @@ _FEW_PARAMETERS = 64
 _MOST_MEMBERS, _MOST_ENTRIES = 128, 2**23
 
 
-def serves(n: int, problem: Problem) -> bool:
-    """Whether this is a black box with a prior on many parameters, and no other penalty."""
+def suits(n: int, problem: Problem, size: int = 0) -> bool:
+    """Whether this is a black box with a prior on many parameters, and no other penalty.
+
+    A user who asks for a ``size`` above n can afford rounds along all the axes.
+    """
     penalty = problem.penalty
     plain = penalty.prior is not None and penalty.weight > 0 and penalty.decay is None
-    return plain and n > _FEW_PARAMETERS and problem.kind in ("residuals", "outputs")
-
-
-def suits(start: Start, problem: Problem) -> bool:
-    """Whether it ``serves`` the problem, and the user has asked for no other members."""
-    n = len(start.centre)
-    return serves(n, problem) and start.ensemble is None and start.size <= n
+    many = n > _FEW_PARAMETERS and n >= size
+    return plain and many and problem.kind in ("residuals", "outputs")
 
 
 def default_size(n: int, problem: Problem) -> int:
@@ -44,8 +45,7 @@ def default_size(n: int, problem: Problem) -> int:
 
 def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
     """The first state."""
-    sized = start.size != default_size(len(start.centre), problem)
-    return ModeSearch.begin(start, problem, sized)
+    return ModeSearch.begin(start, problem)
 
 
 def before(
@@ -54,9 +54,10 @@ def before(
     """A method that calls ``begin`` where the modes suit, and is ``other`` elsewhere."""
 
     def either_start(start: Start, problem: Problem, generator: torch.Generator) -> State:
-        return (begin if suits(start, problem) else other.start)(start, problem, generator)
+        suited = suits(len(start.centre), problem, start.size)
+        return (begin if suited else other.start)(start, problem, generator)
 
     def either_size(n: int, problem: Problem) -> int:
-        return (default_size if serves(n, problem) else other.default_size)(n, problem)
+        return (default_size if suits(n, problem) else other.default_size)(n, problem)
 
     return replace(other, start=either_start, default_size=either_size)

@@ -31,7 +31,7 @@ _PATIENCE = 3
 _OUT_OF_MEMORY = Verdict(
     False,
     "Stalled: more of the prior's modes might lower the loss, but their slopes would take "
-    "too much memory. Use fewer outputs.",
+    "too much memory. Raise memory_limit, or use fewer outputs.",
 )
 
 
@@ -61,7 +61,8 @@ class Fit:
         error = staleness(frame, base, self.probing, self.slopes) if m else math.inf
         linear = error < min(max(self.probing.width, _EXACT), _GOOD_ENOUGH)
         kept = linear or (self.growing and error < _GOOD_ENOUGH)
-        most = stages.most_modes(len(base.point), len(base.values)) if self.growing else m
+        most = stages.most_modes(len(base.point), len(base.values), frame.model.problem)
+        most = most if self.growing else m
         wanted = max(stages.planned(m, kept, most, budget), 1)
         mixes, steps, stale = stages.mixes(budget), stages.steps(budget), 0
         if kept or wanted > m:
@@ -107,10 +108,10 @@ class Fit:
         problem, here, m = first.frame.model.problem, self.here, self.slopes.m
         n, outputs = len(here.point), len(here.values)
         enough = worth = insignificant(here.loss, outputs, problem)
-        if self.linear and stages.axes_fit(n, outputs):
+        if self.linear and stages.axes_finish(n, outputs, problem):
             enough = negligible(here.loss, problem)  # All digits cost n runs at the most.
         wanting = m < n and last.gain_beyond > enough
-        fit = replace(self, growing=wanting and m < stages.most_modes(n, outputs))
+        fit = replace(self, growing=wanting and m < stages.most_modes(n, outputs, problem))
         # Only a stage that added no modes has had all its slopes at one point, and no caution.
         if self.growing or fit.growing or self.survey.cut_short:
             return fit, None

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 
+from torch_eki._methods.gauss_newton import capacity
+from torch_eki._problem.problem import Problem
+
 # The modes of the first stage, and their growth. From 2.5 to 5 did about as well on Darcy flow.
 FIRST, _GROWTH = 24, 3
-# The slopes take at most this many entries (256 MB).
-_MOST_ENTRIES = 2**25
-# Up to here the axes finish a fit, since their n×n algebra is quick and gives more digits.
-_MOST_AXES = 1024
+# A step holds about so many arrays as large as the slopes.
+_COPIES = 8
 # Failed runs are tried again, and a round that the budget cuts short is lost whole. So a
 # round takes at most this share of the runs that are left.
 _SAFE_SHARE = 0.6
@@ -25,14 +26,14 @@ def steps(budget: float) -> int:
     return int(min(max(budget / 10, 2), 8))
 
 
-def most_modes(n: int, outputs: int) -> int:
-    """As many as there are, or as memory allows."""
-    return min(n, max(_MOST_ENTRIES // outputs, FIRST))
+def most_modes(n: int, outputs: int, problem: Problem) -> int:
+    """As many as there are, or as ``memory_limit`` allows."""
+    return int(min(n, max(capacity.memory(problem) / (8 * _COPIES * outputs), FIRST)))
 
 
-def axes_fit(n: int, outputs: int) -> bool:
-    """Whether a Jacobian along all the axes is small."""
-    return n <= _MOST_AXES and n * outputs <= _MOST_ENTRIES
+def axes_finish(n: int, outputs: int, problem: Problem) -> bool:
+    """Whether the axes may finish a fit. They give more digits, if their algebra is quick."""
+    return n <= capacity.QUICK and capacity.affordable_share(n, outputs, problem) >= 1
 
 
 def grown(m: int) -> int:

@@ -33,6 +33,7 @@ class ModeSearch(State, kind="gauss-newton/modes"):
         given: the user's spread, as in ``Start``. It scales the first steps.
         variance: the trace of the covariance.
         squared: whether the values are whitened residuals.
+        ensemble: the user's, until the first round.
         fit: None before the first round.
     """
 
@@ -43,22 +44,29 @@ class ModeSearch(State, kind="gauss-newton/modes"):
     posterior: ReducedPrior
     variance: float
     squared: bool
+    ensemble: Tensor | None = None
     fit: Fit | None = None
 
     @classmethod
-    def begin(cls, start: Start, problem: Problem, sized: bool) -> ModeSearch:
+    def begin(cls, start: Start, problem: Problem) -> ModeSearch:
         """With the prior's own covariance."""
         none = start.centre.new_zeros(0, 0, dtype=torch.float64)
         prior = ReducedPrior(none, none.flatten(), problem.penalty.weight)
         variance = prior.trace(_modes(problem, False))
         squared = problem.kind == "residuals"
-        return cls(start.centre, start.size, sized, start.spread, prior, variance, squared)
+        spread = start.spread
+        if start.ensemble is not None:
+            spread = start.ensemble.std(0)
+        known = start.centre, start.size, start.sized, spread, prior, variance, squared
+        return cls(*known, start.ensemble)
 
     def estimate(self) -> Tensor:
         return self.centre
 
     def members(self, problem: Problem) -> Tensor:
         """Draws from the posterior, in opposite pairs about the estimate."""
+        if self.ensemble is not None:
+            return self.ensemble.clone()
         prior = _modes(problem, False).prior
         draws = normal((self.size // 2, len(self.centre)), prior.mean, seeded(0))
         half = self.posterior.colour(prior, draws).to(self.centre)
@@ -67,10 +75,12 @@ class ModeSearch(State, kind="gauss-newton/modes"):
         return members if bounds is None else bounds.clip_(members)
 
     def spread(self) -> float:
+        if self.ensemble is not None:
+            return float(self.ensemble.double().var(0, correction=0).sum())
         return self.variance
 
     def moved_to(self, centre: Tensor, problem: Problem) -> ModeSearch:
-        return self.begin(Start(centre, self.size, self.given), problem, self.sized)
+        return self.begin(Start(centre, self.size, self.given, sized=self.sized), problem)
 
     def loss(self) -> float | None:
         return None if self.fit is None else self.fit.here.loss
@@ -97,7 +107,7 @@ class ModeSearch(State, kind="gauss-newton/modes"):
         if fit is None:
             here, probing = first_round(frame, model.point(self.centre))
             fit = Fit(here, probing, ModeSlopes.empty(len(here.point), len(here.values)))
-            return replace(self, fit=fit), Report(here.loss)
+            return replace(self, ensemble=None, fit=fit), Report(here.loss)
         report = Report(fit.here.loss)
         if fit.survey is None and not fit.stale:
             return self._staged(frame, fit, task), report
@@ -152,7 +162,8 @@ def _modes(problem: Problem, cosines: bool) -> Modes:
 def _axes_serve(fit: Fit, task: Task) -> bool:
     """Whether the budget holds a few Jacobians along the axes, and memory does too."""
     n = len(fit.here.point)
-    return stages.axes_fit(n, len(fit.here.values)) and task.budget >= 3 * natural_size(n)
+    fits = stages.axes_finish(n, len(fit.here.values), task.problem)
+    return fits and task.budget >= 3 * natural_size(n)
 
 
 def _axes_do_better(verdict: Verdict, fit: Fit, task: Task) -> bool:
