@@ -8,7 +8,14 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares, lsq_linear, minimize
 from torch import distributions
 
-from torch_eki import Darcy2D, LaplacianPrior, MaternPrior, TEKIOptimizer, solve
+from torch_eki import (
+    Darcy2D,
+    EvaluationWarning,
+    LaplacianPrior,
+    MaternPrior,
+    TEKIOptimizer,
+    solve,
+)
 from torch_eki._problem.modes import Modes
 from torch_eki._problem.prior import make_prior
 
@@ -306,7 +313,7 @@ def test_an_ensemble_from_the_prior_smaller_than_n_is_no_limit(blur, method):
 
 
 def test_the_stochastic_method_warns_only_when_its_members_are_too_few(blur):
-    with pytest.warns(UserWarning, match="collapsed: 10 members are too few"):
+    with pytest.warns(EvaluationWarning, match="collapsed: 10 members are too few"):
         few = blur.fit(method="stochastic", ensemble_size=10)
     many = blur.fit(method="stochastic", ensemble_size=300)
     ratios = [np.median(np.asarray(fit.ensemble).std(0) / blur.std) for fit in (few, many)]

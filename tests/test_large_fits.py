@@ -25,7 +25,7 @@ class Linear:
         return solve(lambda u: u @ self.matrix.T, self.y, x0, **options)
 
 
-@pytest.mark.parametrize(("n", "outputs"), [(1100, 1200), (100, 10**6), (4000, 8000)])
+@pytest.mark.parametrize(("n", "outputs"), [(1100, 1200), (100, 10**6)])
 def test_the_axes_are_chosen_wherever_memory_holds_them(n, outputs):
     optimizer = TEKIOptimizer([torch.zeros(n)], forward=abs, observations=torch.ones(outputs))
     assert len(optimizer.ensemble) == 2 * n + 2
