@@ -1,5 +1,7 @@
 """``method="posterior"``, and uncertainty in natural coordinates."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -94,3 +96,48 @@ def test_a_small_step_is_not_taken_for_convergence_and_a_large_one_is_refused():
     assert not fit("posterior", ensemble=members, bounds=(-50, 50), lr=1e-3).converged
     with pytest.raises(ValueError, match="at most 2"):
         fit("posterior", ensemble=members, lr=5)
+
+
+@pytest.mark.parametrize("ensemble", [None, np.random.default_rng(0).normal(size=(8, 2))])
+def test_a_small_learning_rate_converges_on_a_linear_model(ensemble):
+    result = fit("posterior", ensemble=ensemble, lr=0.1)
+    mean, covariance = posterior()
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.x, mean, atol=1e-6)
+    np.testing.assert_allclose(result.covariance(), covariance, rtol=1e-5)
+
+
+def test_tol_ends_the_iteration_early_and_within_it():
+    members = np.random.default_rng(0).normal(size=(8, 2))
+    exact, rough = (fit("posterior", ensemble=members, tol=tol) for tol in (None, 1e-3))
+    assert rough.converged
+    assert rough.evaluations < exact.evaluations / 2
+    assert rough.loss - exact.loss < 4e-3
+
+
+@pytest.mark.parametrize("likelihood", [False, True])
+def test_the_wide_start_finds_a_frequency_that_a_local_search_misses(likelihood):
+    t, prior = np.linspace(0, 6, 60), dist.Normal(tensor([1.0, 3.0]), tensor([0.5, 1.5]))
+    options = (
+        {"likelihood": lambda g: dist.Normal(g, 0.1)} if likelihood else {"noise_std": 0.1}
+    )
+
+    def wave(u):
+        return float(u[0]) * np.exp(-0.2 * t) * np.cos(float(u[1]) * t)
+
+    y = wave([1.5, 5.0])
+    assert abs(solve(wave, y, prior.mean, prior=prior, seed=0, **options).x[1] - 5) > 0.5
+    result = solve(wave, y, prior=prior, seed=0, **options)
+    assert result.method == "gauss-newton"
+    np.testing.assert_allclose(result.x, [1.5, 5], atol=0.01)
+
+
+@pytest.mark.parametrize(("outputs", "size", "warns"), [(60, 20, 1), (5, 20, 0), (60, 200, 0)])
+@pytest.mark.parametrize("lr", [None, 1.0])
+def test_stochastic_warns_once_if_it_has_too_few_members(outputs, size, warns, lr):
+    a = np.random.default_rng(0).normal(size=(outputs, 100))
+    options = {"ensemble_size": size, "prior": standard_prior(100), "lr": lr, "batched": True}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solve(lambda u: u.numpy() @ a.T, a[:, 0], method="stochastic", seed=0, **options)
+    assert ["collapsed" in str(warning.message) for warning in caught] == [True] * warns

@@ -8,7 +8,7 @@ from torch_eki._math.random import normal
 from torch_eki._methods.posterior.gaussian import Gaussian, inside
 from torch_eki._methods.posterior.roughness import NOISY, has_noise_scale, measured_roughness
 from torch_eki._methods.posterior.sample import Design
-from torch_eki._methods.posterior.wide_start import noisy_start
+from torch_eki._methods.posterior.wide_start import noisy_start, plausible
 from torch_eki._methods.protocol import Report, State, Task, Wrapper
 from torch_eki._parts.scales import default_scale, stated_scale
 from torch_eki._problem.penalty import Penalty
@@ -19,6 +19,14 @@ from torch_eki._problem.problem import Problem, Start
 _DWARFED = 30
 # The members' deviation over a parameter's size or range, as for the flows.
 _SHARE = 0.25
+# A second measurement confirms the noise even if chance halves it.
+_CONFIRMED = NOISY / 2
+# A clean fit is at its end after a step or two of less than this share of the parameters.
+_CRAWL, _CRAWLS = 1e-3, 4
+# A hundred times as far as the runs of one measurement are apart.
+_ASIDE = 0.1
+# With runs for fewer rounds than this left, a poor fit is not worth a second look.
+_ROUNDS = 20
 
 
 @dataclass(frozen=True)
@@ -29,37 +37,64 @@ class NoiseWatch(Wrapper, kind="auto/noise"):
         stated: ``(n,)``, the user's spread, NaN where there is none.
         origin: ``(n,)``, the start.
         design: of the members after the switch.
-        doubted: how often the method's noise was not found again, as at a jump.
+        tries: how often the noise may still be measured. What the method took for noise may
+            be a jump, and is then not found again. The last try is kept for the end.
+        crawls: the steps since the last try that hardly moved the estimate.
     """
 
     stated: Tensor
     origin: Tensor
     design: Design
-    doubted: int = 0
+    tries: int = 3
+    crawls: int = 0
 
     def advance(self, task: Task) -> tuple[State, Report]:
         inner, report = self.inner.advance(task)
-        state = replace(self, inner=inner)
-        if not state._suspects(report, task.problem):
+        problem, ended = task.problem, report.verdict is not None
+        state = replace(self, inner=inner, crawls=self.crawls + self._crawled(inner))
+        if not (state.tries > 0 if ended else state.tries > 1):
             return state, report
-        centre, gaussian = inner.estimate(), state._gaussian(task.problem)
+        if state._seems_noisy(report, problem):
+            noise = state._noise(task, 0.0)
+        elif (ended or state.crawls >= _CRAWLS) and state._seems_trapped(report, task):
+            noise = state._noise(task, _ASIDE)
+            # A narrow peak is rough only here, and a fast wave far rougher than the data.
+            noise = state._noise(task, 0.0) if _CONFIRMED < noise < _DWARFED else 0.0
+        else:
+            return state, report
+        if noise < _CONFIRMED:
+            return replace(state, tries=0 if ended else self.tries - 1, crawls=0), report
+        return noisy_start(state._gaussian(problem), self.design, noise), Report(report.loss)
+
+    def _crawled(self, after: State) -> bool:
+        before = self.inner.estimate()
+        return bool(((after.estimate() - before).abs() <= _CRAWL * before.abs()).all())
+
+    def _seems_noisy(self, report: Report, problem: Problem) -> bool:
+        noise = self.inner.model_noise() or 0.0
+        if noise < NOISY or report.verdict is not None or problem.kind != "residuals":
+            return noise >= NOISY
+        return self._squares(report, problem) < (problem.outputs or 0) * (_DWARFED * noise) ** 2
+
+    def _seems_trapped(self, report: Report, task: Task) -> bool:
+        """Chaos over a short time is smooth from near by, and full of poor local minima."""
+        problem = task.problem
+        if problem.kind != "residuals" or not problem.noise_given:
+            return False
+        affordable = task.budget >= _ROUNDS * self.design.size
+        return affordable and not plausible(self._squares(report, problem), problem)
+
+    def _squares(self, report: Report, problem: Problem) -> float:
+        """The sum of the squared residuals."""
+        loss = self.inner.loss()
+        return 2 * ((report.loss if loss is None else loss) - self.inner.penalty(problem))
+
+    def _noise(self, task: Task, aside: float) -> float:
+        """The model's roughness, the share ``aside`` of the way to a member."""
+        centre, gaussian = self.inner.estimate(), self._gaussian(task.problem)
         draw = normal((len(gaussian.factor),), gaussian.factor, task.generator)
         member = inside(gaussian.mean + draw @ gaussian.factor, centre, task.problem)
-        noise = measured_roughness(centre, member, task)
-        if noise < NOISY / 2:
-            return replace(state, doubted=self.doubted + 1), report
-        return noisy_start(gaussian, self.design, noise), Report(report.loss)
-
-    def _suspects(self, report: Report, problem: Problem) -> bool:
-        noise, ended = self.inner.model_noise() or 0.0, report.verdict is not None
-        if noise < NOISY or (self.doubted >= 2 and not ended):
-            return False
-        if ended or problem.kind != "residuals":
-            return True
-        loss = self.inner.loss()
-        assert problem.outputs is not None
-        residual = (2 * (report.loss if loss is None else loss) / problem.outputs) ** 0.5
-        return bool(residual < _DWARFED * noise)
+        return measured_roughness(centre.lerp(member, aside), member, task)
 
     def _gaussian(self, problem: Problem) -> Gaussian:
         """That of the first members after the switch.
