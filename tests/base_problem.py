@@ -11,6 +11,9 @@ NOISE = 0.1
 
 FLOWS = ["exponential", "euler", "dopri5"]
 METHODS = ["auto", *FLOWS, "stochastic", "posterior"]
+# Those that the first release lacked, and so its saved files.
+LATER = ["gauss-newton", "subspace", "evolution"]
+UNTIMED = ["auto", "posterior", *LATER]
 ASKABLE = [method for method in METHODS if method != "dopri5"]
 
 
@@ -47,7 +50,7 @@ MINIMUM = posterior()[0]
 
 def until_done(method):
     """Options with which each method ends within 1e-3 of a minimum, and soon."""
-    if method in ("auto", "posterior"):
+    if method in UNTIMED:
         return {"method": method}
     return {"method": method, "t_end": 1e6} | ({"rtol": 1e-2} if method == "dopri5" else {})
 
@@ -61,9 +64,7 @@ def optimizer(method="auto", start=(0.0, 0.0), **options):
     """An optimizer with its parameter, for a black box unless told otherwise."""
     u = tensor(start)
     defaults = {"forward": curved, "observations": Y, "noise_std": NOISE, "seed": 0}
-    defaults |= {"prior": standard_prior()} | (
-        {} if method in ("auto", "posterior") else {"lr": 0.02}
-    )
+    defaults |= {"prior": standard_prior()} | ({} if method in UNTIMED else {"lr": 0.02})
     return TEKIOptimizer([u], method=method, **(defaults | options)), u
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import least_squares
-from torch.distributions import LogNormal
+from torch.distributions import LogNormal, StudentT
 
 from tests.base_problem import (
     ASKABLE,
+    LATER,
     METHODS,
     MINIMUM,
     NOISE,
@@ -24,11 +25,13 @@ from tests.base_problem import (
     standard_prior,
     tensor,
 )
-from torch_eki import TEKIOptimizer, solve
+from torch_eki import TEKIOptimizer, minimize, solve
 from torch_eki._methods import METHODS as TABLE
 
-every_method = pytest.mark.parametrize("method", METHODS)
+every_method = pytest.mark.parametrize("method", [*METHODS, *LATER])
 WAYS = ["loop", "batched", "threads", "closure", "vectorized", "pair", "ask"]
+# A method that sees only ranks converges linearly, and slowly.
+STEPS = {"evolution": 150}
 
 
 def stepper(way, method, pool):
@@ -45,6 +48,10 @@ def stepper(way, method, pool):
     }.get(way, {})
     if "rtol" in TABLE[method].settings:
         options = options | {"rtol": 0.1}
+    if method == "stochastic":
+        # Each member draws a number for each direction of the spectrum. With more members
+        # than the 5 residuals, a loss_fn has more directions, and so gets other draws.
+        options = options | {"ensemble_size": 5}
     opt, u = optimizer(method, **options)
 
     def step():
@@ -74,7 +81,7 @@ def test_every_method_in_every_way(method, way):
             return
         if TABLE[method].timed:
             reference, same, _ = stepper("loop", method, pool)
-        for _ in range(2 if TABLE[method].timed else 25):
+        for _ in range(2 if TABLE[method].timed else STEPS.get(method, 25)):
             before = objective(u.numpy())
             loss = step()
             assert loss.ndim == 0
@@ -84,8 +91,7 @@ def test_every_method_in_every_way(method, way):
         reference.step()
         reference.step()
         assert opt.time == 2 * opt.param_groups[0]["lr"]
-        tolerance = 0.5 if (method, way) == ("stochastic", "pair") else 1e-6
-        assert torch.allclose(u, same, atol=tolerance)
+        assert torch.allclose(u, same, atol=1e-6)
         assert torch.allclose(u, opt.ensemble.mean(0))
     else:
         best = least_squares(objective, [0, 0], xtol=1e-14, ftol=1e-14).x
@@ -101,7 +107,7 @@ def test_solve_finds_the_minimum_and_keeps_true_accounts(method):
     assert result.loss == pytest.approx(residuals @ residuals / 2, rel=1e-12)
     assert result.evaluations == len(model.points) > result.rounds > 0
     assert result.failures == 0
-    assert (result.std is None) == (method not in ("auto", "posterior"))
+    assert (result.std is None) == (method not in ("auto", "gauss-newton", "posterior"))
 
 
 @every_method
@@ -167,7 +173,7 @@ def test_a_model_may_overwrite_its_input_and_reuse_its_output(method, batched):
     assert fit(method, untidy, batched=batched).x.tolist() == pytest.approx(fit(method).x)
 
 
-@pytest.mark.parametrize("method", ASKABLE)
+@pytest.mark.parametrize("method", [*ASKABLE, *LATER])
 def test_ask_and_tell_equal_step_bit_for_bit(method):
     asked, u = optimizer(method, forward=None)
     stepped, same = optimizer(method, batched=True)
@@ -182,6 +188,7 @@ def test_ask_and_tell_equal_step_bit_for_bit(method):
     assert asked.evaluations == stepped.evaluations
 
 
+# timeout is left out, because each fit would start a process.
 OPTIONS = {
     "batched": True,
     "ensemble": tensor([[0.5, 0.4], [1.5, 0.6], [0.9, 1.6], [0.3, 1.1]]),
@@ -205,7 +212,16 @@ OPTIONS = {
     "lr": 0.3,
     "discrepancy": 1.0,
     "t_end": 0.5,
+    "tol": 1e-3,
+    "workers": 1,
+    "log_scale": True,
+    "estimated": "estimate",
+    "likelihood": lambda outputs: StudentT(4.0, outputs, 1.0),
+    "maximize": True,
 }
+
+
+KEYWORDS = {"transformed": "prior", "estimated": "noise_std"}
 
 
 @every_method
@@ -214,7 +230,7 @@ def test_every_pair_of_options_works_or_is_refused_by_name(method):
     with ThreadPoolExecutor(2) as pool:
         for pair in itertools.combinations(OPTIONS, 2):
             given = OPTIONS | {"executor": pool}
-            options = {name.replace("transformed", "prior"): given[name] for name in pair}
+            options = {KEYWORDS.get(name, name): given[name] for name in pair}
             model = Recorded(curved)
             try:
                 result = solve(
@@ -239,11 +255,33 @@ def test_a_scalar_loss_works_or_is_refused(method):
     def closure():
         return (linear(u) - tensor(Y)).square().sum()
 
-    if method == "posterior":
-        with pytest.raises(ValueError, match="scalar loss"):
+    if method in ("posterior", "gauss-newton"):
+        with pytest.raises(ValueError, match="scalar"):
             opt.step(closure)
         return
     first = opt.step(closure)
     for _ in range(5):
         opt.step(closure)
     assert closure() < first / 2
+
+
+@every_method
+def test_minimize_works_or_is_refused_before_any_run(method):
+    model = Recorded(lambda u: np.square(linear(u) - Y).sum())
+    options = {"seed": 0, "max_evaluations": 400, "method": method}
+    options |= {"rtol": 0.1} if method == "dopri5" else {}
+    if method in ("posterior", "gauss-newton"):
+        with pytest.raises(ValueError, match="scalar"):
+            minimize(model, [0.0, 0.0], **options)
+        assert not model.points
+        return
+    result = minimize(model, [0.0, 0.0], **options)
+    assert result.evaluations == len(model.points)
+    assert result.loss == pytest.approx(model(result.x))
+    assert result.loss < Y @ Y / 2
+
+
+@every_method
+def test_the_result_names_the_method(method):
+    result = fit(method, curved, max_evaluations=60)
+    assert result.method == ("gauss-newton" if method == "auto" else method)
