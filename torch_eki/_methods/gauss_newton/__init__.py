@@ -15,6 +15,11 @@ def default_size(n: int, problem: Problem) -> int:
 
 def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
     """The first state."""
+    if problem.kind == "scalar":
+        raise ValueError(
+            "method='gauss-newton' needs the model's outputs, which a scalar loss hides. "
+            "Use solve with the outputs, or method='auto'."
+        )
     return GaussNewton.begin(start, problem, generator)
 
 
