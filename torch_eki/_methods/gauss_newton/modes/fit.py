@@ -10,9 +10,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from torch_eki._methods.gauss_newton.modes import stages
 from torch_eki._methods.gauss_newton import verdicts
 from torch_eki._methods.gauss_newton.model import Iterate
+from torch_eki._methods.gauss_newton.modes import stages
 from torch_eki._methods.gauss_newton.modes.descent import ModeLocal, descend
 from torch_eki._methods.gauss_newton.modes.model import ModeSlopes
 from torch_eki._methods.gauss_newton.modes.probes import Frame, Probing

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_eki._math.random import normal, seeded
-from torch_eki._methods.gauss_newton.modes import stages
 from torch_eki._methods.gauss_newton.model import Model, natural_size
+from torch_eki._methods.gauss_newton.modes import stages
 from torch_eki._methods.gauss_newton.modes.fit import Fit
 from torch_eki._methods.gauss_newton.modes.model import ModeSlopes
 from torch_eki._methods.gauss_newton.modes.probes import Frame, first_round

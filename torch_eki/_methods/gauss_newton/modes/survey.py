@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torch_eki._math.subproblem import Array, norm
-from torch_eki._methods.gauss_newton.modes import stages
 from torch_eki._methods.gauss_newton.model import Iterate
+from torch_eki._methods.gauss_newton.modes import stages
 from torch_eki._methods.gauss_newton.modes.model import ModeSlopes
 from torch_eki._methods.gauss_newton.modes.probes import Frame, Probing
 
