@@ -65,6 +65,17 @@ class Boehm(Calibration):
 
     series: ClassVar[tuple[str, ...]] = ("pSTAT5A_rel", "pSTAT5B_rel", "rSTAT5A_rel")
     least_nll: ClassVar[float] = 138.2220
+    # 95% profiles with the noise levels free. Two of them end at a bound.
+    intervals: ClassVar[Array] = np.array(
+        [
+            [0.0187, 0.0396],
+            [1e-5, 9.06e-4],
+            [0.00296, 0.0119],
+            [0.0125, 0.0215],
+            [1.45, 1e5],
+            [12950, 19470],
+        ]
+    )
 
     @property
     def least_loss(self) -> float:

@@ -10,8 +10,8 @@ import torch
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from torch_eki import solve
-from torch_eki.plots import plot_convergence, plot_fit, plot_parameters
+from torch_eki import profile, solve
+from torch_eki.plots import plot_convergence, plot_fit, plot_parameters, plot_profiles
 
 A = torch.tensor([[1.0, 0], [0, 1], [1, 1]])
 Y = A @ torch.tensor([1.0, 2])
@@ -95,3 +95,42 @@ def test_a_missing_matplotlib_is_explained(monkeypatch):
     monkeypatch.delitem(sys.modules, "torch_eki.plots")
     with pytest.raises(ImportError, match="needs matplotlib"):
         importlib.import_module("torch_eki.plots")
+
+
+def test_a_band_holds_the_middle_of_the_outputs_at_draws(fit, ax):
+    draws = fit.sample(4000, seed=0)
+    plot_fit(Y, A @ fit.x, draws=draws, model=A.mv, ax=ax)
+    plot_fit(Y, A @ fit.x, draws=draws @ A.T, ax=ax)
+    band, same = (ax.collections[i].get_paths()[0].vertices for i in (0, 1))
+    np.testing.assert_allclose(band, same, rtol=1e-6)
+    edges = band[band[:, 0] == 2, 1]
+    half = 1.96 * 0.1 * (2 / 3) ** 0.5
+    assert (edges.min(), edges.max()) == pytest.approx((3 - half, 3 + half), abs=0.01)
+    with pytest.raises(ValueError, match="Pass draws="):
+        plot_fit(Y, Y, model=A.mv, ax=ax)
+
+
+def named(p):
+    return {"each": np.array([p["a"], p["b"]]), "sum": np.array([p["a"] + p["b"]])}
+
+
+def test_named_parameters_and_series_are_drawn_by_name(ax):
+    data = named({"a": 1, "b": 2})
+    result = solve(named, data, {"a": 0.0, "b": 0.0}, noise_std=0.1)
+    plot_parameters(result, truth={"b": 2, "a": 1}, ax=ax)
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b"]
+    assert ax.lines[-1].get_ydata().tolist() == [1, 2]
+    plot_fit(data, data, series="each", draws=result.sample(9, seed=0), model=named, ax=ax)
+    assert (ax.get_ylabel(), ax.lines[-1].get_ydata().tolist()) == ("each", [1, 2])
+    with pytest.raises(ValueError, match="series 'each', 'sum'"):
+        plot_fit(data, data, ax=ax)
+
+
+def test_a_profile_of_a_linear_model_is_a_parabola(fit, ax):
+    profiles = profile(A.mv, Y, fit, noise_std=0.1, parameters=[1])
+    assert plot_profiles(profiles, axes=[ax]) == [ax]
+    x, rise = ax.lines[0].get_xydata().T
+    np.testing.assert_allclose(rise, 0.5 * ((x - 2) / float(fit.std[1])) ** 2, atol=0.01)
+    assert ax.get_xlabel() == "x[1]"
+    with pytest.raises(TypeError, match="what profile returns"):
+        plot_profiles(fit)

@@ -1,0 +1,160 @@
+"""A search of a box finds the best minimum, lists the others, and runs like any fit."""
+
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import curve_fit, minimize_scalar
+
+from tests.base_problem import Recorded
+from torch_eki import EvaluationError, minimize, solve
+
+T = np.linspace(0, 4, 30)
+ERRORS = np.random.default_rng(0).normal(size=30)
+BOX = ([0, 0], [10, 5])
+
+
+def decay(p):
+    return p[0] * np.exp(-p[1] * T)
+
+
+def wave(p):
+    return p[0] * np.sin(p[1] * T)
+
+
+Y = decay([2, 0.7]) + 0.05 * ERRORS
+WAVE = wave([2, 7]) + 0.1 * ERRORS
+
+
+def search_wave(model=wave, **options):
+    return solve(model, WAVE, bounds=([0.5, 1], [4, 10]), **{"seed": 0} | options)
+
+
+def test_one_minimum_is_reached_several_times_and_has_its_standard_errors():
+    result = solve(decay, Y, bounds=BOX, seed=0)
+    best, covariance = curve_fit(lambda _, *p: decay(p), T, Y, [2, 0.7])
+    assert result.status == "converged"
+    assert result.evaluations < 600
+    np.testing.assert_allclose(result.x, best, rtol=1e-5)
+    np.testing.assert_allclose(result.std, covariance.diagonal() ** 0.5, rtol=1e-3)
+    first = result.minima[0]
+    assert (first.loss, first["x"].tolist()) == (result.loss, result.x.tolist())
+    assert first.count >= 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_best_of_many_minima_is_found_and_the_others_are_minima_too(seed):
+    def least(frequency):
+        shape = np.sin(frequency * T)
+        size = np.clip(shape @ WAVE / (shape @ shape), 0.5, 4)
+        return 0.5 * np.sum((size * shape - WAVE) ** 2)
+
+    result = search_wave(seed=seed)
+    assert result.converged
+    assert result.x[1] == pytest.approx(7, abs=0.02)
+    losses = [found.loss for found in result.minima]
+    assert len(losses) > 1
+    assert losses == sorted(losses)
+    for found in result.minima:
+        near = np.clip(found.x[1] + np.array([-0.2, 0.2]), 1, 10)
+        assert found.loss <= minimize_scalar(least, bounds=near).fun * 1.001
+
+
+def test_mirror_images_are_listed_apart():
+    result = solve(lambda p: decay([p[0] ** 2, p[1]]), Y, bounds=([-3, 0], [3.5, 5]), seed=0)
+    assert result.converged
+    images = sorted(found.x[0] for found in result.minima[:2])
+    assert images == pytest.approx([-(2**0.5), 2**0.5], rel=0.02)
+
+
+@pytest.mark.parametrize("model", [decay, lambda p: decay([p[0] * p[2], p[1]])])
+def test_a_parameter_that_the_data_leave_open_makes_one_minimum(model):
+    result = solve(model, Y, bounds=([0.5, 0, 0.5], [4, 5, 4]), seed=0)
+    assert result.converged
+    assert sum(found.loss < 1.01 * result.loss for found in result.minima) == 1
+
+
+@pytest.mark.parametrize("budget", [1, 3, 40, 61, 97, 150])
+def test_any_budget_leaves_an_answer(budget):
+    result = search_wave(max_evaluations=budget)
+    assert result.status == "budget"
+    assert result.evaluations <= budget
+    assert result.loss == pytest.approx(0.5 * np.sum((wave(result.x) - WAVE) ** 2))
+    if budget >= 40:
+        assert result.std is not None
+        assert result.minima[0].loss == result.loss
+
+
+def test_starts_share_rounds_so_that_workers_stay_busy():
+    with ThreadPoolExecutor(2) as executor:
+        shared = search_wave(workers=16, executor=executor)
+    assert set(Counter(run["round"] for run in shared.runs).values()) == {16}
+    assert shared.rounds < search_wave(workers=1).rounds / 3
+    small = search_wave(ensemble_size=4, max_evaluations=100)
+    assert max(Counter(run["round"] for run in small.runs).values()) == 4
+
+
+@pytest.mark.parametrize("stop", [4, 57, 130])
+def test_an_interrupted_search_resumes_to_the_same_result(stop, tmp_path):
+    def interrupted(p):
+        if len(model.points) == stop:
+            raise KeyboardInterrupt
+        return wave(p)
+
+    model, options = Recorded(interrupted), {"max_evaluations": 200}
+    with pytest.raises(KeyboardInterrupt):
+        search_wave(model, checkpoint=tmp_path / "fit", **options)
+    resumed = search_wave(model, checkpoint=tmp_path / "fit", **options)
+    assert str(resumed) == str(search_wave(**options))
+    assert len(model.points) == resumed.evaluations + 1
+
+
+def test_a_larger_budget_goes_on_with_the_search(tmp_path):
+    search_wave(checkpoint=tmp_path / "fit", max_evaluations=60)
+    resumed = search_wave(checkpoint=tmp_path / "fit", max_evaluations=200)
+    assert str(resumed) == str(search_wave(max_evaluations=200))
+
+
+@pytest.mark.filterwarnings("ignore::torch_eki.EvaluationWarning")
+def test_a_part_of_the_box_may_fail_but_not_all_of_it():
+    result = solve(lambda p: decay(p) if p[0] < 4 else np.nan * T, Y, bounds=BOX, seed=0)
+    assert result.converged
+    np.testing.assert_allclose(result.x, [2, 0.7], rtol=0.03)
+    with pytest.raises(EvaluationError):
+        solve(lambda p: np.nan * T, Y, bounds=BOX, seed=0)
+
+
+def test_a_likelihood_is_searched():
+    counts = np.random.default_rng(0).poisson(20 + wave([15, 7]))
+    options = {"bounds": ([2, 1], [19, 10]), "likelihood": torch.distributions.Poisson}
+    result = solve(lambda p: 20 + wave(p), counts, seed=0, **options)
+    assert result.converged
+    assert result.x[1] == pytest.approx(7, abs=0.1)
+
+
+def test_a_scalar_loss_is_searched():
+    def camel(p):
+        x, y = p
+        return (4 - 2.1 * x**2 + x**4 / 3) * x**2 + x * y + (4 * y**2 - 4) * y**2
+
+    result = minimize(camel, bounds=([-3, -2], [3, 2]), seed=0)
+    assert result.converged
+    assert result.loss == pytest.approx(-1.0316285, abs=1e-5)
+    assert np.abs(result.minima[0].x) == pytest.approx([0.0898, 0.7126], abs=2e-3)
+
+
+@settings(max_examples=6, derandomize=True, deadline=None)
+@given(st.integers(-20, 20), st.integers(-20, 20), st.integers(0, 99), st.booleans())
+def test_a_search_stays_in_its_box_and_finds_an_exact_fit_in_any_units(a, b, seed, logs):
+    units = 10.0 ** np.array([a, b])
+    model = Recorded(lambda p: units[0] * decay(p / units))
+    low, high = units * 0.01, units * [10, 5]
+    y = units[0] * decay([2, 0.7])
+    result = solve(model, y, bounds=(low, high), log_scale=logs, seed=seed)
+    assert result.converged
+    np.testing.assert_allclose(result.x / units, [2, 0.7], rtol=1e-6)
+    assert ((low <= model.points) & (model.points <= high)).all()
