@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import torch
 
+from torch_eki._methods.gauss_newton.state import GaussNewton
 from torch_eki._methods.multistart.design import Design
+from torch_eki._methods.multistart.scout import Scout
 from torch_eki._methods.multistart.search import Search
 from torch_eki._methods.protocol import Method, State
 from torch_eki._problem.problem import Problem, Start
@@ -26,7 +28,11 @@ def searching(local: Starter) -> Starter:
         if start.spread is not None:
             spread = start.spread.where(~start.spread.isnan(), spread)
         first = local(replace(start, spread=spread, from_box=False), problem, generator)
-        return Search(first, first, design, start.size) if spread.any() else first
+        if not spread.any():
+            return first
+        if isinstance(first, GaussNewton):
+            first = Scout(first, design.widths, start.size)
+        return Search(first, first, design, start.size, start.sized)
 
     return start
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -12,7 +13,10 @@ from torch_eki._math.random import seeded
 from torch_eki._methods.protocol import Report, State, Task, Wrapper
 from torch_eki._problem.problem import Problem, Start
 
-_CANDIDATES = 2
+# A start is the best of this many points, times n + 1: about the cost of one Jacobian.
+_CANDIDATES = 1
+# Beside the parameters that the data leave open, a hop draws about this many others anew.
+_OTHERS = 2
 
 
 @dataclass(frozen=True)
@@ -54,17 +58,17 @@ class Design:
         return self.low + self.widths * unit.to(self.low)
 
     def redrawn(self, point: Tensor, loose: Tensor, index: int) -> Tensor:
-        """``(1, n)``: ``point`` with its ``loose`` entries, and a few others, drawn anew."""
-        generator = seeded(self.seed + index)
-        unit, chance = torch.rand(2, len(point), generator=generator).to(self.low)
-        chance = chance.masked_fill(self.widths == 0, 2)
-        chosen = loose | (chance < _OTHERS / self.free)
-        if not chosen.any():
-            chosen = chance == chance.min()
-        return torch.where(chosen, self.low + self.widths * unit, point)[None]
+        """``(m, n)``: ``point`` with its ``loose`` entries, and a few others, drawn anew.
 
-
-_OTHERS = 1.0
+        This is the hop of basin hopping (Wales and Doye 1997). A poor minimum often has most
+        parameters right, and the rest where they have no effect.
+        """
+        shape = 2, self.free // 2 + 1, len(point)
+        unit, chance = torch.rand(shape, generator=seeded(self.seed + index)).to(self.low)
+        chance = chance.masked_fill(self.widths == 0, math.inf)
+        chosen = loose | (chance < min(_OTHERS / self.free, 0.5))
+        chosen |= chance == chance.min(1, keepdim=True).values
+        return torch.where(chosen, self.low + self.widths * unit, point)
 
 
 @dataclass(frozen=True)
