@@ -12,6 +12,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from tests.base_problem import NOISE, A, Recorded, linear, posterior, standard_prior
 from torch_eki import profile, solve
+from torch_eki._methods.protocol import State
 from torch_eki._results.intervals import two_sided_quantile
 
 T = np.linspace(0, 4, 30)
@@ -200,3 +201,29 @@ def test_bad_input_is_refused_before_the_model_runs(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         of_decay(model, **options)
     assert not model.points
+
+
+@pytest.mark.parametrize("stop", [3, 50])
+def test_an_interrupted_profile_resumes_to_the_same_result(stop, tmp_path):
+    def interrupted(p):
+        if len(model.points) == stop:
+            raise KeyboardInterrupt
+        return decay(p)
+
+    model = Recorded(interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        of_decay(model, checkpoint=tmp_path / "profile")
+    assert "not finished" in str(caught.value.result)
+    resumed = of_decay(model, checkpoint=tmp_path / "profile")
+    assert str(resumed) == str(of_decay())
+    assert len(model.points) == resumed.evaluations + 1
+
+
+@pytest.mark.parametrize("budget", [40, None])
+def test_a_profile_saved_by_an_older_release_begins_again(budget, tmp_path, monkeypatch):
+    old = of_decay(checkpoint=tmp_path / "profile", max_evaluations=budget)
+    monkeypatch.setattr(State.kinds["profile"], "version", 99)
+    found = of_decay(checkpoint=tmp_path / "profile")
+    assert found.converged
+    assert found.evaluations > old.evaluations
+    assert (found.low[1], found.high[1]) == pytest.approx(rate_interval(), rel=2e-3)

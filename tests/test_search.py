@@ -12,6 +12,7 @@ from scipy.optimize import curve_fit, minimize_scalar
 
 from tests.base_problem import Recorded
 from torch_eki import EvaluationError, minimize, solve
+from torch_eki._methods.protocol import State
 
 T = np.linspace(0, 4, 30)
 ERRORS = np.random.default_rng(0).normal(size=30)
@@ -158,3 +159,33 @@ def test_a_search_stays_in_its_box_and_finds_an_exact_fit_in_any_units(a, b, see
     assert result.converged
     np.testing.assert_allclose(result.x / units, [2, 0.7], rtol=1e-6)
     assert ((low <= model.points) & (model.points <= high)).all()
+
+
+def test_a_search_saved_by_an_older_release_goes_on_as_a_search(tmp_path, monkeypatch):
+    path = tmp_path / "fit"
+    early = search_wave(checkpoint=path, max_evaluations=12)
+    monkeypatch.setattr(State.kinds["multistart/search"], "version", 99)
+    resumed = search_wave(checkpoint=path)
+    assert early.loss > 10 * resumed.loss
+    assert resumed.converged
+    assert resumed.minima[0].x[1] == pytest.approx(7, abs=0.02)
+    monkeypatch.undo()
+    assert search_wave(checkpoint=path).evaluations == resumed.evaluations
+
+
+def test_a_position_that_moves_in_jumps_is_searched():
+    s = np.arange(100.0)
+
+    def step(p):
+        return np.where(s < p["at"], p["before"], p["after"])
+
+    box = {"at": (0, 100), "before": (-20, 20), "after": (-20, 20)}
+    result = solve(step, step({"at": 21.5, "before": -10, "after": 0.5}), bounds=box, seed=0)
+    assert result.converged
+    assert 21 < result.minima[0].x["at"] <= 22
+
+
+def test_a_noisy_model_is_searched():
+    rng = np.random.default_rng(0)
+    result = search_wave(lambda p: wave(p) + rng.normal(0, 0.01, 30), max_evaluations=1000)
+    assert result.x[1] == pytest.approx(7, abs=0.02)

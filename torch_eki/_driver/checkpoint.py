@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from torch_eki._driver.appending_file import AppendingFile
 from torch_eki._driver.encoding import decode_record, encode
 from torch_eki._driver.engine import Engine
 from torch_eki._driver.lock import locked
+from torch_eki._driver.restart import Restart
 from torch_eki._driver.saving import (
     Content,
     decode_engine,
@@ -80,7 +81,7 @@ class Checkpoint:
         with locked(path):
             try:
                 if path.exists():
-                    first = self._load(first.engine.setup)
+                    first = _carried_on(self._load(first.engine.setup), first.engine)
                 else:
                     self._replace(first)  # An unwritable path shows before any run is paid for.
                 handed = [first]
@@ -156,6 +157,20 @@ class Checkpoint:
             raise ValueError(f"{error}{advice}") from None
         self._tidy = not records
         return _decoded(unseal(saved, setup), records, setup)
+
+
+def _carried_on(saved: Fit, first: Engine) -> Fit:
+    """A search or a profile whose state is out of date begins again, at the saved estimate.
+
+    A finished search stays as it was, but a profile's intervals are lost with its state.
+    """
+    old, new = saved.engine.snapshot, first.snapshot.state
+    if not isinstance(old.state, Restart) or (old.verdict and new.kind != "profile"):
+        return saved
+    state = new.begun_at(old.state.estimate(), first.setup.problem(()))
+    if state is None:
+        return saved
+    return replace(saved, engine=saved.engine.having(state=state, verdict=None))
 
 
 def _encoded(fit: Fit, largest_ensemble: int, rows: int = 0, logged: int = 0) -> Content:

@@ -144,6 +144,10 @@ class State:
         """The state after the user has changed the parameters between steps."""
         raise NotImplementedError
 
+    def begun_at(self, centre: Tensor, problem: Problem) -> State | None:
+        """This first state at a saved estimate, if its job is more than one fit from there."""
+        return None
+
     def loss(self) -> float | None:
         """Φ at the estimate if it is known without a further run."""
         return None
@@ -211,6 +215,10 @@ class Wrapper(State):
 
     def moved_to(self, centre: Tensor, problem: Problem) -> State:
         return replace(self, inner=self.inner.moved_to(centre, problem))
+
+    def begun_at(self, centre: Tensor, problem: Problem) -> State | None:
+        inner = self.inner.begun_at(centre, problem)
+        return None if inner is None else replace(self, inner=inner)
 
     def loss(self) -> float | None:
         return self.inner.loss()

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 
+from torch_eki._methods.gauss_newton.model import natural_size
 from torch_eki._methods.gauss_newton.state import GaussNewton
 from torch_eki._methods.multistart.design import Design
 from torch_eki._methods.multistart.scout import Scout
@@ -31,7 +32,9 @@ def searching(local: Starter) -> Starter:
         if not spread.any():
             return first
         if isinstance(first, GaussNewton):
-            first = Scout(first, design.widths, start.size)
+            # Spare workers go to other starts, so one fit has no use for wide rounds.
+            size = min(start.size, natural_size(len(spread)))
+            first = Scout(replace(first, size=size), design.widths, size)
         return Search(first, first, design, start.size, start.sized)
 
     return start

@@ -31,22 +31,58 @@ _TO_BOUND = 0.5
 _TRUSTED = 0.1
 # Below this gain ratio, one more run corrects the step for the model's curvature.
 _BENT = 0.5
+# Differences that miss a further run by this share show noise or jumps, rather than slopes.
+_ROUGH = 0.05
 # Gauss-Newton takes over after this many Jacobians that gain under 1%, or twice as many
 # failed steps in a row.
 _PATIENCE = 4
 
 
 @dataclass(frozen=True)
+class Expansion:
+    """Φ about the estimate as ½‖Az + b‖² plus a constant, for steps z in units of the box.
+
+    Attributes:
+        slopes: ``(n, K)``, the change in the values across the box.
+        projection: ``(K, k)``, from a change in the values to one in the first rows of b.
+        matrix, residuals: A and b.
+        gain: the reduction that it predicts at its minimum in the box.
+        age: how many of Broyden's updates the slopes have had.
+    """
+
+    slopes: Array
+    projection: Array
+    matrix: Array
+    residuals: Array
+    gain: float
+    age: int
+
+    @classmethod
+    def of(
+        cls, model: Model, here: Iterate, widths: Array, slopes: Array, age: int
+    ) -> Expansion:
+        """For a likelihood, ``model`` must have made a run."""
+        basis, jacobian = np.linalg.qr(slopes.T)
+        weights, residuals = model.expansion(here.values, basis.T)
+        if weights is not None:
+            basis, jacobian = basis @ weights.T, weights @ jacobian
+        matrix = np.concatenate([jacobian, model.penalty_matrix * widths])
+        residuals = np.concatenate([residuals, model.penalty_residuals(here.point[None])[0]])
+        quadratic = LeastSquares(*_room(model, here, widths), matrix, residuals)
+        gain = quadratic.decrease(quadratic.step(math.sqrt(len(widths))).vector)
+        return cls(slopes, basis, matrix, residuals, gain, age)
+
+
+@dataclass(frozen=True)
 class Scout(Wrapper, kind="multistart/scout"):
-    """Each advance is one step. ``inner`` is the Gauss-Newton state that takes over.
+    """Each advance is a Jacobian or a step. ``inner`` is the Gauss-Newton that takes over.
 
     Attributes:
         widths: ``(n,)`` in float64, of the box. The arrays leave out those that are zero.
         size: J.
         here: the estimate, once it has been run.
         first: Φ at the start.
-        slopes: ``(n, K)``, the change in the values across the box, or None if it is due.
-        age: how many of Broyden's updates ``slopes`` have had.
+        expansion: None if a new Jacobian is due.
         radius: of the trust region, in units of the box.
         curvature: from the last Jacobian.
         gains: the reductions that the last two Jacobians predicted at their minima.
@@ -61,8 +97,7 @@ class Scout(Wrapper, kind="multistart/scout"):
     size: int
     here: Iterate | None = None
     first: float = math.inf
-    slopes: Array | None = None
-    age: int = 0
+    expansion: Expansion | None = None
     radius: float = 0.0
     curvature: Curvature | None = None
     gains: tuple[float, ...] = ()
@@ -107,114 +142,104 @@ class Scout(Wrapper, kind="multistart/scout"):
         widths = to_array(self.widths)
         model = Model(task, self.estimate(), np.flatnonzero(widths), self.size)
         with np.errstate(all="ignore"):
-            state, widths = self, widths[model.free]
-            if self.slopes is None:
-                state = self._linearised(model, widths)
-            assert state.here is not None
-            report = Report(state.here.loss)
-            if not state.done:
-                state = state._stepped(model, widths)
+            if self.here is None or self.expansion is None:
+                state = self._linearised(model, widths[model.free])
+            else:
+                state = self._stepped(model, widths[model.free], self.here, self.expansion)
         assert state.here is not None
         inner = self.inner.moved_to(model.parameters(state.here.point), task.problem)
-        return replace(state, inner=inner), report
+        return replace(state, inner=inner), Report((self.here or state.here).loss)
 
     def _linearised(self, model: Model, widths: Array) -> Scout:
         """By forward differences. The first time, one more run shows if they can be trusted."""
-        here, point = self.here, model.point(self.estimate())
-        moves = np.maximum(model.precision ** (1 / 3) * widths, model.finest(point))
+        state, here, point = self, self.here, model.point(self.estimate())
+        n, moves = len(point), np.maximum(model.grain ** (1 / 3) * widths, model.finest(point))
         moves = np.copysign(moves, model.low / 2 + model.high / 2 - point)
         points = model.snap(point + np.diag(moves))
         if here is None:
             points = np.concatenate([points, model.snap(point + np.outer([0.5, 0], moves))])
         runs = model.run(points)
-        n, state = len(point), self
         if here is None:
             here = runs.iterate(n + 1)
             state = replace(self, here=here, first=here.loss, radius=_FIRST_RADIUS * n**0.5)
         changes = runs.values[:n] - here.values
-        if runs.losses.max() == math.inf:
+        slopes = changes * (widths / (points[:n].diagonal() - point))[:, None]
+        if runs.losses.max() == math.inf or not row_norms(slopes).max() < math.inf:
             return replace(state, done=True)
         if self.here is None:
             error = norm(runs.values[n] - here.values - changes.sum(0) / 2)
-            if not error < 0.05 * norm(row_norms(changes)):
+            if not error < _ROUGH * norm(row_norms(changes)):
                 return replace(state, done=True)
-        slopes = changes * (widths / (points[:n].diagonal() - point))[:, None]
         blind = ~changes.any(1) if self.blind is None else self.blind & ~changes.any(1)
-        return replace(state, slopes=np.nan_to_num(slopes), age=0, blind=blind)
+        expansion = Expansion.of(model, here, widths, slopes, 0)
+        return replace(state, blind=blind)._assessed(model, here, expansion)
 
-    def _stepped(self, model: Model, widths: Array) -> Scout:
-        here, slopes, state = self.here, self.slopes, self
-        assert here is not None and slopes is not None
-        basis, jacobian = np.linalg.qr(slopes.T)
-        weights, residuals = model.expansion(here.values, basis.T)
-        if weights is not None:
-            basis, jacobian = basis @ weights.T, weights @ jacobian
-        quadratic = LeastSquares(
-            (model.low - here.point) / widths,
-            (model.high - here.point) / widths,
-            np.concatenate([jacobian, model.penalty_matrix * widths]),
-            np.concatenate([residuals, model.penalty_residuals(here.point[None])[0]]),
-        )
-        gain = quadratic.decrease(quadratic.step(math.sqrt(len(widths))).vector)
-        worth = insignificant(here.loss, len(here.values), model.problem)
-        worth = max(worth, 1e-16 * self.first * model.squared)
-        if not self.age and not self.misses:
-            state = self._assessed(model, quadratic, gain, worth)
-        if state.done or not gain > worth:
-            return replace(state, slopes=None)
-        if gain > 1e3 * worth:
-            low, high = _TO_BOUND * quadratic.low, _TO_BOUND * quadratic.high
-            quadratic = replace(quadratic, low=low, high=high)
-        step = quadratic.step(self.radius)
-        end = model.run(model.snap(here.point + step.vector * widths)[None]).iterate(0)
-        predicted = quadratic.decrease(step.vector)
-        if not self.age and _BENT * predicted > here.loss - end.loss > -math.inf:
-            # Geodesic acceleration (Transtrum and Sethna 2012), from what the slopes missed.
-            error = np.zeros(len(quadratic.residuals))
-            error[: len(jacobian)] = (end.values - here.values - step.vector @ slopes) @ basis
-            bend = quadratic.correction(step, error)
-            bend *= min(1.0, norm(step.vector) / (2 * norm(bend) or 1.0))
-            move = (step.vector + bend).clip(quadratic.low, quadratic.high)
-            other = model.run(model.snap(here.point + move * widths)[None]).iterate(0)
-            end = other if other.loss < end.loss else end
-        made = Attempt(end, norm(step.vector), predicted, here.loss - end.loss)
-        return state._after(made, (end.point - here.point) / widths)
-
-    def _assessed(
-        self, model: Model, quadratic: LeastSquares, gain: float, worth: float
-    ) -> Scout:
-        """With what a new Jacobian shows of the way that is left."""
-        here = self.here
-        assert here is not None
-        count, problem = len(here.values), model.problem
-        spread = variance(here.loss, count, problem)
-        size = here.loss if model.squared else count * spread / 2
-        gained = here.loss < self.mark - size / 100
-        slow = 0 if gained else self.slow + 1
+    def _assessed(self, model: Model, here: Iterate, expansion: Expansion) -> Scout:
+        """With a new Jacobian, and what it shows of the way that is left."""
+        count, problem, gain = len(here.values), model.problem, expansion.gain
+        noise, worth = variance(here.loss, count, problem), self._worth(model, here)
+        size = here.loss if model.squared else count * noise / 2
+        slow = 0 if here.loss < self.mark - size / 100 else self.slow + 1
+        # Near a saddle the gain is small as well, but it grows.
+        before = self.gains[-1] if self.gains else math.inf
+        level = not gain > worth / 1e3 or (gain < min(before, worth) and before < 100 * worth)
         known = problem.noise_given or problem.penalty.active
         return replace(
             self,
-            curvature=Curvature(quadratic.matrix, 1.0 if known else spread),
+            expansion=expansion,
+            curvature=Curvature(expansion.matrix, 1.0 if known else noise),
             gains=(*self.gains[-1:], gain),
-            mark=here.loss if gained else self.mark,
+            mark=self.mark if slow else here.loss,
             slow=slow,
-            done=not gain > worth or slow >= _PATIENCE,
-            settled=not gain > worth and not self.unseeing,
+            done=level or slow >= _PATIENCE,
+            settled=level and not self.unseeing,
         )
 
-    def _after(self, made: Attempt[Iterate], move: Array) -> Scout:
-        """At the end of a trial step, if that is lower."""
-        here, slopes, end = self.here, self.slopes, made.trial
-        assert here is not None and slopes is not None
+    def _stepped(self, model: Model, widths: Array, here: Iterate, old: Expansion) -> Scout:
+        """After a trial step, and at its end if that is lower."""
+        made = self._attempt(model, widths, here, old)
+        end, move = made.trial, (made.trial.point - here.point) / widths
         # A poor step on old slopes says nothing against the radius.
-        stale = self.age and not made.ratio > FAIR
+        stale = old.age and not made.ratio > FAIR
         state = replace(self, radius=self.radius if stale else made.radius_after(self.radius))
-        if not made.actual > 0:
-            if self.age:
-                return replace(state, slopes=None)
+        if not (made.actual > 0 and move.any()):
+            if old.age:
+                return replace(state, expansion=None)
             return replace(state, misses=self.misses + 1, done=self.misses >= 2 * _PATIENCE)
-        if not (made.ratio > _TRUSTED and self.age < len(move)):
-            return replace(state, here=end, slopes=None, misses=0)
-        miss = end.values - here.values - move @ slopes
-        slopes = slopes + np.outer(move / (move @ move), miss)
-        return replace(state, here=end, slopes=slopes, age=self.age + 1, misses=0)
+        state = replace(state, here=end, expansion=None, misses=0)
+        if not (made.ratio > _TRUSTED and old.age < len(move)):
+            return state
+        miss = end.values - here.values - move @ old.slopes
+        slopes = old.slopes + np.outer(move / (move @ move), miss)
+        if not row_norms(slopes).max() < math.inf:
+            return state
+        new = Expansion.of(model, end, widths, slopes, old.age + 1)
+        return replace(state, expansion=new) if new.gain > self._worth(model, end) else state
+
+    def _attempt(
+        self, model: Model, widths: Array, here: Iterate, old: Expansion
+    ) -> Attempt[Iterate]:
+        """One run, or two with geodesic acceleration (Transtrum and Sethna 2012)."""
+        low, high = _room(model, here, widths)
+        share = _TO_BOUND if old.gain > 1e3 * self._worth(model, here) else 1.0
+        quadratic = LeastSquares(share * low, share * high, old.matrix, old.residuals)
+        step = quadratic.step(self.radius)
+        end = model.run(model.snap(here.point + step.vector * widths)[None]).iterate(0)
+        predicted, length = quadratic.decrease(step.vector), norm(step.vector)
+        if not old.age and _BENT * predicted > here.loss - end.loss > -math.inf:
+            miss = (end.values - here.values - step.vector @ old.slopes) @ old.projection
+            bend = quadratic.correction(step, np.pad(miss, (0, len(old.matrix) - len(miss))))
+            bend = np.nan_to_num(bend * min(1.0, length / (2 * norm(bend) or 1.0)))
+            move = (step.vector + bend).clip(quadratic.low, quadratic.high)
+            other = model.run(model.snap(here.point + move * widths)[None]).iterate(0)
+            end = other if other.loss < end.loss else end
+        return Attempt(end, length, predicted, here.loss - end.loss)
+
+    def _worth(self, model: Model, here: Iterate) -> float:
+        """A gain that is statistically nothing, or for exact data, eight digits down."""
+        floor = 1e-16 * self.first if model.squared else 0.0
+        return max(insignificant(here.loss, len(here.values), model.problem), floor)
+
+
+def _room(model: Model, here: Iterate, widths: Array) -> tuple[Array, Array]:
+    return (model.low - here.point) / widths, (model.high - here.point) / widths

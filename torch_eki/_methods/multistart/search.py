@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from torch_eki._evaluation.runs import Runs
+from torch_eki._methods.gauss_newton.state import GaussNewton
 from torch_eki._methods.multistart.design import Design, Screening
 from torch_eki._methods.multistart.local_fit import LocalFit, round_width
 from torch_eki._methods.multistart.minima import Basin, recorded
@@ -57,6 +58,10 @@ class Search(Wrapper, kind="multistart/search"):
 
     def moved_to(self, centre: torch.Tensor, problem: Problem) -> State:
         return self.inner.moved_to(centre, problem)
+
+    def begun_at(self, centre: torch.Tensor, problem: Problem) -> Search:
+        first = self.template.moved_to(centre, problem)
+        return replace(self, inner=first, template=first)
 
     def model_noise(self) -> float | None:
         """A method for noisy models would end the search, so it waits for a likely leader."""
@@ -133,6 +138,8 @@ class Search(Wrapper, kind="multistart/search"):
         """With ``fit`` as it now is: in the lead, under way, at a minimum, or dropped."""
         search, state = self, fit.state
         leading = self.leader is not None and self.leader.index == fit.index
+        # Gauss-Newton's Φ is not known just after its poll has found a lower point.
+        moved &= not (isinstance(state, GaussNewton) and state.loss() is None)
         if moved and not leading and self._arrived(fit, problem):
             return self._ended(fit, True, problem)
         if self._leads(fit, problem):
@@ -238,7 +245,8 @@ class Search(Wrapper, kind="multistart/search"):
         dropped = starts > sum(basin.independent for basin in self.basins)
         outcomes = 1 + len(self.basins) - len(best) + dropped
         covered = outcomes * (outcomes + 1) <= _UNSEEN * starts * (starts - 1)
-        if hits < (_FEWEST_HITS if covered and not self.doubtful else _MOST_HITS):
+        perfect = problem.kind == "residuals" and leader.loss <= tolerance
+        if hits < (_FEWEST_HITS if perfect or (covered and not self.doubtful) else _MOST_HITS):
             return None
         tally = f" {hits} of {starts} starts from all over the box ended at this loss."
         return replace(leader.verdict, message=leader.verdict.message + tally)

@@ -155,8 +155,11 @@ class Branch:
 
     def _is_near(self, sample: Sample, crossing: float, level: float) -> bool:
         size = self._distance(crossing)
+        # A secant from a plateau, or from far above the level, has the wrong slope.
+        sloped = sum(level / 4 <= each.root <= 2 * level for each in self.samples) > 1
         return (
-            abs(sample.root - level) <= _NEAR * level
+            sloped
+            and abs(sample.root - level) <= _NEAR * level
             and abs(crossing - sample.value) <= _NEAR * size
         )
 

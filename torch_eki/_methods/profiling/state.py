@@ -72,6 +72,9 @@ class Profiling(Wrapper, kind="profile"):
         fit = _fit(-1, point[None], request, problem)
         return cls(fit.state, request, (fit,))
 
+    def begun_at(self, centre: Tensor, problem: Problem) -> Profiling:
+        return self.at(centre, self.request, problem)
+
     def loss(self) -> float | None:
         return self.least
 
@@ -110,6 +113,7 @@ class Profiling(Wrapper, kind="profile"):
 
     def _problem(self, number: int, problem: Problem) -> Problem:
         """That of a branch's fit, with its parameter held."""
+        problem = replace(problem, workers=None)  # Spare workers go to other branches.
         if number < 0:
             return problem
         branch, bounds = self.branches[number], _box(self.estimate(), problem)
@@ -117,7 +121,7 @@ class Profiling(Wrapper, kind="profile"):
         low[branch.index] = high[branch.index] = branch.value
         tol = problem.settings.tol or max(_NEGLIGIBLE / 4 * self.variance, math.ulp(0.0))
         settings = replace(problem.settings, tol=tol)
-        return replace(problem, bounds=Bounds(low, high), settings=settings, workers=None)
+        return replace(problem, bounds=Bounds(low, high), settings=settings)
 
     def _updated(self, fit: LocalFit, problem: Problem) -> Profiling:
         fits = tuple(fit if old.index == fit.index else old for old in self.fits)
@@ -190,7 +194,9 @@ def _fit(number: int, starts: Tensor, request: Request, problem: Problem) -> Loc
     """A fit from the best of the ``(m, n)`` starts."""
     starts = _box(starts[0], problem).clip(starts)
     starts = starts[:1] if starts[0].equal(starts[-1]) else starts
-    start = Start(starts[0], request.size, request.spread, sizes=request.sizes)
+    problem = replace(problem, workers=None)
+    size = min(request.size, auto.default_size(starts.shape[1], problem))
+    start = Start(starts[0], size, request.spread, sizes=request.sizes)
     state = auto.start(start, problem, seeded(request.seed))
     return LocalFit(number, False, Screening(state, starts), starts)
 
