@@ -106,8 +106,8 @@ def plot_fit(
     (line,) = ax.plot(x[order], fitted[order], **{"label": "model", "zorder": 3, **style})
     if band is not None:
         low, high = band[:, order]
-        shade = {"color": line.get_color(), "alpha": 0.3, "lw": 0, "label": "95% band"}
-        ax.fill_between(x[order], low, high, **shade)
+        color = line.get_color()
+        ax.fill_between(x[order], low, high, color=color, alpha=0.3, lw=0, label="95% band")
     ax.set(
         xlabel="index" if locations is None else "location",
         ylabel=series if isinstance(series, str) else "output",

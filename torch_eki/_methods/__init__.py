@@ -18,7 +18,7 @@ from torch_eki._methods.protocol import Method
 METHODS: dict[str, Method] = {
     "auto": auto.METHOD,
     "gauss-newton": multistart.over_box(modes.before(gauss_newton.METHOD)),
-    "subspace": subspace.METHOD,
+    "subspace": multistart.over_box(subspace.METHOD),
     "evolution": multistart.over_box(evolution.METHOD),
     "exponential": exponential.METHOD,
     "euler": euler.METHOD,

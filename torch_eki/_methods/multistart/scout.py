@@ -14,13 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_eki._math.subproblem import Array, LeastSquares, norm, row_norms
+from torch_eki._math.subproblem import Array, LeastSquares, Mask, norm, row_norms
 from torch_eki._methods.gauss_newton.curvature import Curvature
 from torch_eki._methods.gauss_newton.model import Iterate, Model, to_array
 from torch_eki._methods.protocol import Report, State, Task, Wrapper
 from torch_eki._parts.convergence import insignificant, variance
 from torch_eki._parts.trust_region import FAIR, Attempt
 from torch_eki._problem.problem import Problem
+from torch_eki._problem.settings import Settings
 
 # The first step moves each parameter by about this share of its range.
 _FIRST_RADIUS = 0.15
@@ -104,7 +105,7 @@ class Scout(Wrapper, kind="multistart/scout"):
     mark: float = math.inf
     slow: int = 0
     misses: int = 0
-    blind: Array | None = None
+    blind: Mask | None = None
     done: bool = False
     settled: bool = False
 
@@ -170,7 +171,7 @@ class Scout(Wrapper, kind="multistart/scout"):
             error = norm(runs.values[n] - here.values - changes.sum(0) / 2)
             if not error < _ROUGH * norm(row_norms(changes)):
                 return replace(state, done=True)
-        blind = ~changes.any(1) if self.blind is None else self.blind & ~changes.any(1)
+        blind = (row_norms(slopes) == 0) & (True if self.blind is None else self.blind)
         expansion = Expansion.of(model, here, widths, slopes, 0)
         return replace(state, blind=blind)._assessed(model, here, expansion)
 
@@ -237,8 +238,10 @@ class Scout(Wrapper, kind="multistart/scout"):
 
     def _worth(self, model: Model, here: Iterate) -> float:
         """A gain that is statistically nothing, or for exact data, eight digits down."""
+        # A large ``tol`` would make minima of mere slopes.
+        problem = replace(model.problem, settings=Settings())
         floor = 1e-16 * self.first if model.squared else 0.0
-        return max(insignificant(here.loss, len(here.values), model.problem), floor)
+        return max(insignificant(here.loss, len(here.values), problem), floor)
 
 
 def _room(model: Model, here: Iterate, widths: Array) -> tuple[Array, Array]:

@@ -215,7 +215,8 @@ class Search(Wrapper, kind="multistart/search"):
         """The difference in Φ between two fits that are as good as each other."""
         noise = (self.inner.model_noise() or 0.0) if problem.kind == "residuals" else 0.0
         # The model's own noise gives one run's Φ a deviation of its RMS times ‖r‖.
-        return _SAME * self._unit(loss, problem) + 3 * noise * math.sqrt(2 * abs(loss))
+        jitter = 3 * noise * math.sqrt(2 * abs(loss))
+        return max(_SAME * self._unit(loss, problem), problem.settings.tol or 0.0) + jitter
 
     def _in_doubt(self, problem: Problem) -> bool:
         leader = self.leader
@@ -245,7 +246,7 @@ class Search(Wrapper, kind="multistart/search"):
         dropped = starts > sum(basin.independent for basin in self.basins)
         outcomes = 1 + len(self.basins) - len(best) + dropped
         covered = outcomes * (outcomes + 1) <= _UNSEEN * starts * (starts - 1)
-        perfect = problem.kind == "residuals" and leader.loss <= tolerance
+        perfect = problem.kind == "residuals" and leader.loss <= _SAME * self._unit(0, problem)
         if hits < (_FEWEST_HITS if perfect or (covered and not self.doubtful) else _MOST_HITS):
             return None
         tally = f" {hits} of {starts} starts from all over the box ended at this loss."
