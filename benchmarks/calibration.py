@@ -1,4 +1,4 @@
-"""Calibration from bounds alone, beside SciPy's multistart: ``python -m benchmarks.calibration``.
+"""Calibration from bounds alone, beside SciPy: ``python -m benchmarks.calibration``.
 
 The peer is ``least_squares`` from uniform random starts, in logarithms, until the budget ends.
 """

@@ -203,6 +203,13 @@ def test_bad_input_is_refused_before_the_model_runs(options, message):
     assert not model.points
 
 
+@pytest.mark.parametrize("budget", [1, 5, 9, 14])
+def test_a_budget_may_end_before_the_first_fit_does(budget):
+    found = of_decay(x=[1.0, 2.0], max_evaluations=budget)
+    assert (found.status, found.low.tolist()) == ("budget", [-np.inf] * 2)
+    assert found.loss == pytest.approx(2 * np.sum((decay(found.x) - Y) ** 2))
+
+
 @pytest.mark.parametrize("stop", [3, 50])
 def test_an_interrupted_profile_resumes_to_the_same_result(stop, tmp_path):
     def interrupted(p):

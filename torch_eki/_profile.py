@@ -126,8 +126,8 @@ def _entries(item: Any, names: list[str]) -> list[int]:
     if not found:
         known = list(dict.fromkeys(name.partition("[")[0] for name in names))
         raise ValueError(
-            f"parameters must hold indices below {n} or names among {', '.join(map(repr, known))}"
-            f"; got {item!r}.{suggestion(item, known)}"
+            f"parameters must hold indices below {n} or names among "
+            f"{', '.join(map(repr, known))}; got {item!r}.{suggestion(item, known)}"
         )
     return found
 

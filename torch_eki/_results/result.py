@@ -151,7 +151,7 @@ def _levels(noise: Any, name: str = "") -> list[str]:
     """Each estimated level with its name. They nest as the observations do."""
     if hasattr(noise, "items"):
         named = [(f"{name}[{key}]" if name else str(key), item) for key, item in noise.items()]
-    elif isinstance(noise, list) or getattr(noise, "ndim", 0):
+    elif isinstance(noise, list) or getattr(noise, "ndim", 0) > 0:
         named = [(f"{name}[{i}]" if name else "", item) for i, item in enumerate(noise)]
     else:
         return [f"{name}: {noise:.4g}" if name else f"{noise:.4g}"]

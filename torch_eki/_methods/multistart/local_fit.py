@@ -115,7 +115,7 @@ class LocalFit:
 
 
 def round_width(first: LocalFit, problem: Problem, size: int) -> int:
-    """The runs in the next round: J, or else the least multiple of ``workers`` for ``first``."""
+    """The most runs in the next round: J, or enough times ``workers`` for ``first``."""
     if problem.workers is None:
         return size
     return problem.workers * math.ceil(len(first.waiting) / problem.workers)

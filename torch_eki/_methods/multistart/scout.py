@@ -115,6 +115,10 @@ class Scout(Wrapper, kind="multistart/scout"):
     def loss(self) -> float | None:
         return None if self.here is None else self.here.loss
 
+    def luck(self) -> float:
+        """The gains that the differences make by the way are not worth a move."""
+        return 1e-4 * abs(self.loss() or 0.0)
+
     def outputs(self) -> Tensor | None:
         return None if self.here is None else torch.from_numpy(self.here.values).to(self.widths)
 

@@ -263,4 +263,11 @@ def minima_of(state: State, problem: Problem) -> tuple[Basin, ...]:
     """The minima that ``state`` has found, best first, if it is a search."""
     if isinstance(state, Search):
         return state.minima(problem)
-    return minima_of(state.inner, problem) if isinstance(state, Wrapper) else ()
+    found = minima_of(state.inner, problem) if isinstance(state, Wrapper) else ()
+    point, loss = state.estimate(), state.loss()
+    if not found or loss is None or not loss < found[0].loss:
+        return found
+    # The budget has ended, and the result is at a run that no fit has moved to yet.
+    if found[0].holds(point, loss, math.inf):
+        return (replace(found[0], point=point, loss=loss), *found[1:])
+    return (replace(found[0], point=point, loss=loss, count=1), *found)

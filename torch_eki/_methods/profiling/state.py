@@ -78,6 +78,10 @@ class Profiling(Wrapper, kind="profile"):
     def loss(self) -> float | None:
         return self.least
 
+    def luck(self) -> float:
+        """The branches belong to the free fit, so no lower run may stand in for it."""
+        return math.inf
+
     @property
     def variance(self) -> float:
         """That of the whitened residuals, by which Φ is divided."""
