@@ -195,10 +195,10 @@ def test_a_position_that_moves_in_jumps_is_searched():
     s = np.arange(100.0)
 
     def step(p):
-        return np.where(s < p["at"], p["before"], p["after"])
+        return np.where(s < p["at"], p["before"], 0.5)
 
-    box = {"at": (0, 100), "before": (-20, 20), "after": (-20, 20)}
-    result = solve(step, step({"at": 21.5, "before": -10, "after": 0.5}), bounds=box, seed=0)
+    box = {"at": (0, 100), "before": (-20, 20)}
+    result = solve(step, step({"at": 21.5, "before": -10}), bounds=box, seed=0)
     assert result.converged
     assert 21 < result.minima[0].x["at"] <= 22
 

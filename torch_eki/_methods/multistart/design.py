@@ -53,7 +53,7 @@ class Design:
         if n > SobolEngine.MAXDIM:
             unit = torch.rand(count, n, generator=seeded(self.seed + index))
         else:
-            engine = SobolEngine(n, scramble=True, seed=self.seed)  # type: ignore[no-untyped-call]
+            engine = SobolEngine(n, scramble=True, seed=self.seed)
             unit = engine.fast_forward(index * count).draw(count, dtype=torch.float64)
         return self.low + self.widths * unit.to(self.low)
 
