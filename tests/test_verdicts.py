@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit, least_squares
 from scipy.special import expit
 
-from benchmarks import calibration_problems, problems
+from benchmarks import calibration_problems, problems, starts
 from torch_eki import solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -212,3 +212,34 @@ def test_the_answer_is_never_worse_than_a_point_that_was_run(seed, budget):
     result = solve(waves, y, start, noise_std=0.1, seed=seed, max_evaluations=budget)
     least = min(run["loss"] for run in result.runs)
     assert result.loss <= least + 0.1 + 1e-3 * least
+
+
+def test_a_named_parameter_without_any_effect_is_called_by_its_name():
+    def model(p):
+        return decay([p["size"], p["rate"]])
+
+    result = solve(model, decay([2, 0.7]), {"size": 1.0, "unused": 1.0, "rate": 1.0}, seed=0)
+    assert "do not depend on parameter 'unused'" in result.message
+
+
+def test_a_flow_stops_sooner_with_tol():
+    y, options = decay([2, 0.7]) + noise(0.02, 30), {"method": "exponential", "seed": 0}
+    full = solve(decay, y, [1.8, 0.8], noise_std=0.02, **options)
+    rough = solve(decay, y, [1.8, 0.8], noise_std=0.02, tol=0.1, **options)
+    assert rough.converged
+    assert rough.evaluations < full.evaluations
+    assert rough.loss < full.loss + 0.15
+
+
+@pytest.mark.skipif(problems.data_folder() is None, reason=problems.NO_DATA)
+@pytest.mark.parametrize(
+    ("name", "start", "seed"),
+    [
+        ("Rat43", [337.72664075, 21.61383956, 0.16478043, 0.46382885], 0),
+        ("Thurber", [1391.134, 6477.825, 1171.253, 284.1618, 4.013315, 1.052872, 0.0147464], 5),
+    ],
+)
+def test_a_sharp_bend_is_not_taken_for_noise_in_the_end(name, start, seed):
+    counts = starts.judged(problems.nist_problem(name), np.array(start), seed)
+    assert not counts["falsely converged"]
+    assert not counts["worse than a run"]

@@ -13,8 +13,8 @@ from torch_eki._methods.gauss_newton.outlook import Outlook
 from torch_eki._methods.gauss_newton.poll import Poll, poll
 from torch_eki._methods.protocol import Verdict
 
-# Each poll that finds a lower point about halves the distance that is left.
-_POLLS = 30
+# Polls in a row, after which the model is probed afresh.
+_POLLS = 10
 
 
 def conclude(
@@ -29,6 +29,12 @@ def conclude(
     # The lowest of many noisy runs is only the luckiest.
     if least < descent.here.loss - worth and local.slack < local.variance / 100:
         return descent, verdict, lowest
+    if descent.smooth and local.linear.noise_loss > local.variance and not local.quiet:
+        # Wide members can take a sharp bend for noise. Narrow ones go on from the best run.
+        if least < descent.first - local.variance / 10 and descent.central is not None:
+            return descent, verdict, lowest
+        if least < descent.here.loss - local.variance / 10:
+            descent = replace(descent, here=model.run(lowest[None]).iterate(0))
     reach = np.maximum(descent.guess, np.abs(local.here.point))
     if descent.stepped and local.linear.noise_loss > local.variance / 10:
         descent, found = _over_steps(descent, outlook, reach, origin)
@@ -61,4 +67,6 @@ def _over_steps(
         if found.lower is None:
             break
         here = found.lower
-    return replace(descent, here=here), replace(found, lower=None)
+    # Somewhere else, what passed for steps may turn out to be slopes.
+    moved = len(every) > 1 and 0 < here.loss < local.here.loss - local.variance
+    return replace(descent, here=here), replace(found, lower=here) if moved else found

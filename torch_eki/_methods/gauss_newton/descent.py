@@ -96,6 +96,11 @@ class Descent:
         """The norm of one run's error."""
         return (self.central or self.forward).noise
 
+    @property
+    def smooth(self) -> bool:
+        """Whether the first probes, which are narrow, showed no more than round-off."""
+        return self.jittery or not self.forward.floor
+
     def widths(self, model: Model) -> Array:
         """``(n,)``: how far the members stand from the estimate."""
         if self.central is not None:

@@ -21,8 +21,8 @@ from torch_eki._methods.gauss_newton.model import Iterate, Model, natural_size
 from torch_eki._parts.trust_region import Attempt
 
 # In units of the scale: the first members' distance, which noise doubles, and the first radius
-# along each axis. Half or twice these solve about as many problems in `benchmarks.thrift`.
-_SPREAD, _RADIUS = 0.05, 0.7
+# along each axis. Half or twice these solve about as many in `benchmarks.thrift`.
+_SPREAD, _RADIUS = 0.05, 0.5
 # Under noise, members that are nearer than this would show no slope.
 _NEAREST = 0.03
 # As in DFO-LS: a step has failed below this gain ratio, and a member is far at this many radii.
