@@ -69,3 +69,22 @@ def test_a_noisy_model_gets_going_at_once():
         for case in CASES
     ]
     assert np.mean(solved) > 0.55
+
+
+def test_a_budget_that_holds_a_step_but_not_the_next_jacobian_takes_the_step():
+    matrix = np.random.default_rng(0).normal(size=(40, 20))
+    result = solve(lambda p: matrix @ p, matrix.sum(1), np.full(20, 1.2), max_evaluations=50)
+    assert result.evaluations <= 50
+    np.testing.assert_allclose(result.x, 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("start", [1e-3, 0.1, 3.0])
+def test_a_noisy_model_from_a_start_that_is_far_too_small_or_large(start):
+    random = np.random.default_rng(0)
+    matrix, truth = random.normal(size=(64, 5)), random.normal(size=5) * 2
+
+    def model(p):
+        return matrix @ p + 0.05 * random.normal(size=64)
+
+    result = solve(model, matrix @ truth, np.full(5, start), max_evaluations=150, seed=0)
+    np.testing.assert_allclose(result.x, truth, atol=0.03)

@@ -33,9 +33,9 @@ class _Stop(Exception):
 
 def _needs_final_run(engine: Engine) -> bool:
     """Whether a fit that ended here might need one more run, for Φ or the outputs at x."""
-    setup = engine.setup
-    estimating = isinstance(setup.data, EstimatedNoiseData)
-    return engine.snapshot.state.loss() is None or estimating or setup.options.entry.bayesian
+    setup, state = engine.setup, engine.snapshot.state
+    unknown = state.loss() is None and state.luck() == math.inf
+    return unknown or isinstance(setup.data, EstimatedNoiseData) or setup.options.entry.bayesian
 
 
 class Loop:
@@ -94,9 +94,8 @@ class Loop:
             )
             self._runner.budget = stopping.budget
             self._runner.require(_needs_final_run(after))
-        except BudgetExhausted:
-            lowered = at_lowest_run(before, self._runner.tally.log)
-            raise _Stop(lowered, stopping.exhausted()) from None
+        except BudgetExhausted as error:
+            raise _Stop(before, stopping.exhausted()) from error
         assert after.snapshot.loss is not None
         if verdict := stopping.fitted(after.snapshot.loss):
             raise _Stop(before, verdict, after.snapshot.loss)
@@ -125,10 +124,13 @@ class Loop:
         return seen
 
     def _close(self, stop: _Stop) -> Result:
-        engine, verdict, known = stop.engine, stop.verdict, self._fit.rows
         tally = self._runner.tally
         self._runner = runner = self._new_runner("closing")
-        runner.tally, runner.budget = tally, self._stopping.budget
+        runner.tally = tally
+        if isinstance(stop.__cause__, BudgetExhausted):
+            stop.engine = at_lowest_run(stop.engine, runner, stop.__cause__.hope)
+        engine, verdict, known = stop.engine, stop.verdict, self._fit.rows
+        runner.budget = self._stopping.budget
         loss, outputs = self._final_run(stop, runner)
         if loss is None:
             loss = self._last_loss()

@@ -21,7 +21,13 @@ class EvaluationWarning(RuntimeWarning):
 
 
 class BudgetExhausted(Exception):
-    """The next round would exceed the budget, and was not started."""
+    """The next round would exceed the budget, and was not started.
+
+    Attributes:
+        hope: a point of that round which promised to be lower, if the method names one.
+    """
+
+    hope: Tensor | None = None
 
 
 class PointsNeeded(Exception):

@@ -29,6 +29,8 @@ _NEAREST = 0.03
 _FAILED, _FAR = 0.1, 2.0
 # Differences take over once as many runs as their first round has have not gained this share.
 _LARGE_GAIN = 0.1
+# An advance gets about as far as one by differences, but `ask` repeats it for every run.
+_MOST_RUNS = 10
 
 
 @dataclass(frozen=True)
@@ -67,16 +69,14 @@ class Interpolation:
         here: Iterate | None = None,
         noise: float = 0.0,
     ) -> Interpolation | None:
-        """One member on each axis, or None unless each succeeds and shows an effect."""
+        """One member on each axis, or None unless all succeed and some show an effect."""
         spread = _SPREAD * (2 if noise else 1)
         members = Stencil.around(model, point, np.diag(spread * scale), 1).points
         runs = model.run(np.concatenate([point[None], members]) if here is None else members)
         if here is None:
             here, runs = runs.iterate(0), runs[1:]
-        if (
-            max(here.loss, runs.losses.max()) == math.inf
-            or not (runs.values != here.values).any()
-        ):
+        seen = row_norms(runs.values - here.values) > 2 * noise
+        if max(here.loss, runs.losses.max()) == math.inf or not seen.any():
             return None
         radius = _RADIUS * math.sqrt(len(point))
         return cls(here, runs.points, runs.values.copy(), scale, radius, noise, here.loss)
@@ -96,9 +96,15 @@ class Interpolation:
         return np.abs(self.points - self.here.point).max(0)
 
     def advance(self, model: Model) -> Interpolation:
-        """One run: a trial step, or a member in a better place."""
-        state = self._stepped(model, self.linear or self._linearised(model))
-        return replace(state, linear=state._linearised(model))
+        """Several rounds of one run: a trial step, or a member in a better place."""
+        state = self if self.linear else replace(self, linear=self._linearised(model))
+        for _ in range(min(len(self.points) + 1, _MOST_RUNS)):
+            assert state.linear is not None
+            state = state._stepped(model, state.linear)
+            state = replace(state, linear=state._linearised(model))
+            if state.spent:
+                break
+        return state
 
     def _linearised(self, model: Model) -> Linearisation:
         here = self.here

@@ -94,7 +94,7 @@ class GaussNewton(State, kind="gauss-newton"):
         return None if self.phase is None else self.phase.here.loss
 
     def luck(self) -> float:
-        if self.phase is None:
+        if not isinstance(self.phase, Descent):  # Nothing has been averaged yet.
             return 0.0
         # Four deviations of a noisy Φ, its bias, and the gains that members make by the way.
         loss, noise = abs(self.phase.here.loss), self.phase.noise

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torch_eki._evaluation.errors import BudgetExhausted
 from torch_eki._math.subproblem import norm
 from torch_eki._methods.gauss_newton.corrections import accelerated, anticipated, projected
 from torch_eki._methods.gauss_newton.forward import Forward
@@ -108,7 +109,11 @@ class Stepper:
         self._early &= self._filled
         plans = plans[: max(model.slots - n * len(stencils), 1)]
         points = [plan.point[None] for plan in plans] + [stencil.points for stencil in stencils]
-        runs, attempts = model.run(np.concatenate(points)), []
+        try:
+            runs, attempts = model.run(np.concatenate(points)), []
+        except BudgetExhausted as error:
+            error.hope = model.parameters(plans[0].point)
+            raise
         for row, plan in enumerate(plans):
             end, found = runs.iterate(row), None
             if row < len(stencils) and end.loss < math.inf:
