@@ -107,6 +107,14 @@ def test_a_start_that_fails_is_left_and_a_wall_is_no_minimum():
     assert result.status == "stalled" and "fails" in result.message
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wall_does_not_drive_the_members_away(seed):
+    model = Recorded(lambda u: np.nan if u[0] < 1 else u @ u)
+    result = evolve(model, [2.0, 1.0], spread=0.3, max_evaluations=700, seed=seed)
+    assert result.loss == pytest.approx(1, abs=2e-3)
+    assert np.abs(model.points).max() < 10
+
+
 def test_a_flat_start_widens_until_the_loss_moves():
     result = evolve(lambda u: min(abs(u[0] - 300), 250), [0.0], spread=0.01, tol=1e-6)
     assert result.x == pytest.approx([300], abs=1e-5)

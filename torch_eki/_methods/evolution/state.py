@@ -197,6 +197,11 @@ class Evolution(State, kind="evolution"):
         if scores.any():
             rate = task.lr if task.rates is None else task.lr * task.rates
             distribution = distribution.updated(draws, scores, rate, problem)
+        if self.best.progress.idle and losses.isinf().any():
+            # Failures push the centre steadily away from a wall. That looks like a slope, which
+            # widens the members, so that they reach the wall again, and so on without end.
+            width = min(distribution.width, self.distribution.width)
+            distribution = replace(distribution, width=width)
         if found.first == math.inf:  # Back to where the model works.
             row = int(found.values.argmin())
             refuge = found.points[row].clone() if row else self.best.point
