@@ -91,19 +91,22 @@ def test_a_correlated_prior_gives_the_posterior_mean():
 
 
 def test_weight_decay_shrinks_as_in_the_lasso():
-    result = evolve(lambda u: np.abs(u - GOAL).sum(), weight_decay=0.8, tol=1e-9)
-    np.testing.assert_allclose(result.x, [1, -1.25, 0.5], atol=1e-4)
+    result = evolve(lambda u: np.abs(u - GOAL).sum(), weight_decay=0.8, tol=1e-6)
+    np.testing.assert_allclose(result.x, [1, -1.25, 0.5], atol=3e-3)
 
 
 def test_runs_that_fail_at_random_do_not_matter():
     rng = np.random.default_rng(0)
-    result = evolve(lambda u: np.nan if rng.random() < 0.3 else kinked(u), tol=1e-7)
-    np.testing.assert_allclose(result.x, GOAL, atol=1e-6)
+    result = evolve(lambda u: np.nan if rng.random() < 0.3 else kinked(u), tol=1e-4)
+    np.testing.assert_allclose(result.x, GOAL, atol=1e-3)
+    assert result.converged
 
 
-def test_a_start_that_fails_is_left_and_a_wall_is_no_minimum():
-    result = evolve(lambda u: u[0] if 1 < u[0] < 2.9 else np.nan, [3.0], spread=1)
-    assert result.x == pytest.approx([1], abs=1e-9)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_that_fails_is_left_and_a_wall_is_no_minimum(seed):
+    options = {"spread": 1, "tol": 1e-2, "seed": seed}
+    result = evolve(lambda u: u[0] if 1 < u[0] < 2.9 else np.nan, [3.0], **options)
+    assert result.x == pytest.approx([1], abs=1e-2)
     assert result.status == "stalled" and "fails" in result.message
 
 

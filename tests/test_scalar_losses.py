@@ -108,7 +108,7 @@ def test_what_misleads_slopes_does_not_end_the_search(fun, x0, minimum):
 
 
 def test_a_loss_without_a_minimum_has_not_converged():
-    assert not least(lambda u: u[0] - u[1], [1.0, 1.0], max_evaluations=1_500).converged
+    assert not least(lambda u: u[0] - u[1], [1.0, 1.0], max_evaluations=700).converged
 
 
 def test_a_local_minimum_is_left_and_the_lowest_is_polished():

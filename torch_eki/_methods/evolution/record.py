@@ -27,7 +27,7 @@ class Best:
         doubt: how many more repeats of its run must agree before Φ counts as repeatable.
         progress: the generations since Φ last fell by an amount that matters, and since
             the range of the members' Φ last fell by half.
-        failures: the recent share of generations in which a run failed.
+        failed: whether any run has failed.
         tied: whether another point has had the same Φ since it was found.
     """
 
@@ -36,7 +36,7 @@ class Best:
     width: float = 1.0
     doubt: int = 2
     progress: Progress = Progress()  # noqa: RUF009
-    failures: float = 0.0
+    failed: bool = False
     tied: bool = False
 
     @property
@@ -62,14 +62,14 @@ class Best:
         least = float(found.values[row])
         lowest = min(least, self.loss)
         progress = self.progress.after(lowest, found.range, found.worth(lowest, problem))
-        failures = 0.97 * self.failures + 0.03 * bool(found.values.isinf().any())
+        failed = self.failed or bool(found.values.isinf().any())
         if least < self.loss:
-            return Best(found.points[row].clone(), least, width, self.doubt, progress, failures)
+            return Best(found.points[row].clone(), least, width, self.doubt, progress, failed)
         tied = self.tied or bool((found.values[1:] == self.loss).any())
         # The centre keeps its distance from a plateau's edges, and so does best on new data.
         level = problem.outputs is None and found.first == self.loss
         point = found.points[0].clone() if level else self.point
-        return replace(self, point=point, progress=progress, failures=failures, tied=tied)
+        return replace(self, point=point, progress=progress, failed=failed, tied=tied)
 
 
 @dataclass(frozen=True)

@@ -114,6 +114,9 @@ class Evolution(State, kind="evolution"):
             moving = self.variances if task.rates is None else self.variances * task.rates
             return self, Report(loss, verdict=verdicts.FLAT if moving.any() else verdicts.HELD)
         state = state._updated(task, draws, found)._judged(task.problem, found)
+        closed = state.verdict == verdicts.MINIMUM
+        if closed and verdicts.beside_wall(state.best, state.distribution, task):
+            state = replace(state, verdict=verdicts.WALL)
         return state, Report(loss, verdict=state.verdict)
 
     def _as_wide_as(self, width: float, problem: Problem) -> Evolution:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import torch
+
 from torch_eki._methods.evolution.distribution import Distribution
 from torch_eki._methods.evolution.record import Best
-from torch_eki._methods.losses import Losses
-from torch_eki._methods.protocol import Verdict
+from torch_eki._methods.losses import Losses, losses_at
+from torch_eki._methods.protocol import Task, Verdict
 from torch_eki._problem.problem import Problem
 
 MINIMUM = Verdict(True, "Converged: the members have closed in on a minimum.")
@@ -23,6 +25,8 @@ FLAT = Verdict(
     "uses the values that it is given.",
 )
 
+_PAIRS, _WIDTHS = 8, 10  # Of the runs that look for a wall, and how far out they lie.
+
 
 def judge(
     best: Best, distribution: Distribution, found: Losses, problem: Problem
@@ -36,7 +40,23 @@ def judge(
     narrow = found.range <= worth and not found.flat
     waited = idle >= 10 + 30 * n / size and found.least >= best.loss - worth
     if distribution.collapsed(problem) or (waited and narrow):
-        return WALL if best.failures > 0.25 else MINIMUM
+        return MINIMUM
     if waited and (best.tied or found.flat):
         return PLATEAU
     return STAGNANT if best.progress.slow >= 100 + 100 * n**1.5 / size else None
+
+
+def beside_wall(best: Best, distribution: Distribution, task: Task) -> bool:
+    """Whether the members have closed in on the edge of a region where the model fails.
+
+    There one run of nearly every mirrored pair fails, and fails again when it is repeated.
+    """
+    if not best.failed:
+        return False
+    offsets = _WIDTHS * distribution.sample(_PAIRS, task)
+    points = distribution.points_(torch.cat([offsets, -offsets]), task.problem)
+    for _ in range(2):
+        points = points[losses_at(task, points).values.isinf()]
+        if 2 * len(points) < _PAIRS:
+            return False
+    return True
