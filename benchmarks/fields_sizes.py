@@ -62,7 +62,7 @@ def memory(seeds: int) -> None:
 
 
 def outputs(seeds: int) -> None:
-    """Print the time for 100 parameters and up to a million outputs. It takes 7 GiB."""
+    """Print the time for 100 parameters and up to a million outputs. It takes 5 GiB."""
     _head("K, at n = 100")
     dense = _dense(100, 0)
     for count in (10**5, 10**6):

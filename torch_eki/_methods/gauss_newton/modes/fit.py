@@ -91,7 +91,7 @@ class Fit:
         if not model.squared:  # A likelihood comes only with a run.
             here = model.run(here.point[None], need=1).iterate(0)
         first = ModeLocal(frame, here, self.slopes, self.probing.noise, float(self.growing))
-        radius = boldness * math.sqrt(max(self.slopes.m, first.z @ first.z))
+        radius = boldness * math.sqrt(max(self.slopes.m, float(first.z @ first.z)))
         runs = _EARLY_STEPS if self.stale else stages.steps(math.inf)
         last, failed = descend(first, radius, runs)
         # A bound also moves modes that have no slopes, which misleads Broyden's update.
