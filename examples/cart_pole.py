@@ -20,7 +20,7 @@ TRACK, TILT = 2.4, math.radians(12)
 
 def advance(state: list[float], push: float) -> list[float]:
     """The equations of Barto, Sutton and Anderson (1983), for a push in newtons."""
-    position, speed, angle, spin = state
+    _, speed, angle, spin = state
     cos, sin = math.cos(angle), math.sin(angle)
     force = (push + 0.05 * spin**2 * sin) / 1.1
     turn = (9.8 * sin - cos * force) / (2 / 3 - cos**2 / 22)

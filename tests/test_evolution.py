@@ -189,7 +189,7 @@ def test_a_finished_closure_stays_put_until_its_data_change():
     for _ in range(2):
         losses = [optimizer.step(lambda: (u - goal).abs().sum()) for _ in range(130)]
         assert optimizer.finished and losses[-1] == losses[-2] < 1e-5
-        goal += 1
+        goal.add_(1)
 
 
 def test_a_diagonal_covariance_serves_many_parameters():
