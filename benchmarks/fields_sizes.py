@@ -57,7 +57,7 @@ def parameters(seeds: int) -> None:
 def memory(seeds: int) -> None:
     """Print the runs as n grows past a limit that holds a Jacobian of 300 parameters."""
     _head("n, with 25 MiB")
-    for n in (280, 300, 305, 320, 350, 400):
+    for n in (300, 305, 400, 470, 480, 520):
         _row(str(n), *_fit(_dense(n, 0), n, 0, memory_limit=25 * 2**20))
 
 

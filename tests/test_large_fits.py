@@ -36,8 +36,8 @@ def test_just_past_the_memory_limit_the_runs_grow_by_little():
     within, past = (problem.fit(memory_limit=limit) for limit in (7.3e6, 7.1e6))
     assert (within.method, past.method) == ("gauss-newton", "subspace")
     assert past.converged
-    assert len(past.ensemble) > 140
-    assert past.evaluations < 30 * 150
+    assert len(past.ensemble) == 151
+    assert past.evaluations < 2.5 * within.evaluations
     np.testing.assert_allclose(past.x, problem.x, atol=1e-5)
 
 

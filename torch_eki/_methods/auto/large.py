@@ -17,6 +17,8 @@ from torch_eki._problem.problem import Problem, Start
 
 # Random directions that outnumber the outputs by this factor span them well.
 _SPANNING = 2
+# With n directions, the subspace method needs this many times less memory than the axes.
+_LEANER = 2.5
 # A short budget is shared among so many steps.
 _STEPS = 4
 
@@ -28,11 +30,11 @@ def useful_directions(n: int, problem: Problem) -> int:
 
 
 def default_size(n: int, problem: Problem) -> int:
-    """J: a member for each useful direction at the limit of memory, and fewer beyond it."""
+    """J: a member for each useful direction while memory holds them, and fewer beyond."""
     usual = subspace.default_size(n, problem)
     if problem.outputs is None:
         return usual
-    share = min(capacity.affordable_share(n, problem.outputs, problem), 1.0)
+    share = min(_LEANER * capacity.affordable_share(n, problem.outputs, problem), 1.0)
     # The square brings large networks back to the usual size, with which they train best.
     return max(usual, int(share**2 * useful_directions(n, problem)) + 1)
 
