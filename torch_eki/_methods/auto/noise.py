@@ -57,7 +57,7 @@ class NoiseWatch(Wrapper, kind="auto/noise"):
         if state._seems_noisy(report, problem):
             noise = state._noise(task, 0.0)
         elif (ended or state.crawls >= _CRAWLS) and state._seems_trapped(report, task):
-            noise = state._noise(task, _ASIDE)
+            noise = state._noise(task, _ASIDE, widespread=True)
             # A narrow peak is rough only here, and a fast wave far rougher than the data.
             noise = state._noise(task, 0.0) if _CONFIRMED < noise < _DWARFED else 0.0
         else:
@@ -89,12 +89,12 @@ class NoiseWatch(Wrapper, kind="auto/noise"):
         loss = self.inner.loss()
         return 2 * ((report.loss if loss is None else loss) - self.inner.penalty(problem))
 
-    def _noise(self, task: Task, aside: float) -> float:
+    def _noise(self, task: Task, aside: float, widespread: bool = False) -> float:
         """The model's roughness, the share ``aside`` of the way to a member."""
         centre, gaussian = self.inner.estimate(), self._gaussian(task.problem)
         draw = normal((len(gaussian.factor),), gaussian.factor, task.generator)
         member = inside(gaussian.mean + draw @ gaussian.factor, centre, task.problem)
-        return measured_roughness(centre.lerp(member, aside), member, task)
+        return measured_roughness(centre.lerp(member, aside), member, task, widespread)
 
     def _gaussian(self, problem: Problem) -> Gaussian:
         """That of the first members after the switch.

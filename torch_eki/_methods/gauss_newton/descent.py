@@ -213,14 +213,18 @@ class Descent:
         )
         state = self._moved(outlook, outcome, self.forward)
         state = replace(state, central=central, linear=None, agreed=agreed)
-        return state, outlook, state._central_verdict(outlook, central.steady, outcome.failed)
+        return state, outlook, state._central_verdict(outlook, central.steady, outcome)
 
-    def _central_verdict(self, outlook: Outlook, steady: bool, failed: bool) -> Verdict | None:
+    def _central_verdict(
+        self, outlook: Outlook, steady: bool, outcome: Outcome[Trial]
+    ) -> Verdict | None:
         local = outlook.local
-        if outlook.progress.idle >= _PATIENCE:
+        # Without noise, and with members that stay put, the next round would fail alike.
+        repeats = local.quiet and steady and len(outcome.attempts) > 1 and not outcome.accepted
+        if outlook.progress.idle >= (_PATIENCE // 5 if repeats else _PATIENCE):
             if outlook.settled or local.gain < local.slack:
                 return verdicts.within_noise(local)
-            return verdicts.BLOCKED if failed else verdicts.STUCK
+            return verdicts.BLOCKED if outcome.failed else verdicts.STUCK
         seen = outlook.whole or (local.quiet and steady)
         if not outlook.settled:
             return verdicts.CLOSE_ENOUGH if seen and outlook.close_enough else None

@@ -6,6 +6,8 @@ computational noise, 2011). As the points differ, this also sees deterministic c
 which a repeated run gives the same output.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -33,19 +35,30 @@ def neighbours(centre: Tensor, member: Tensor) -> Tensor:
     return centre + _NEAR * torch.outer(centre.new_tensor([1, 2]), member - centre)
 
 
-def roughness(runs: Runs) -> float:
-    """The RMS noise of an output, from the first three runs: a centre and its neighbours."""
+def roughness(runs: Runs, widespread: bool = False) -> float:
+    """The RMS noise of an output, from the first three runs: a centre and its neighbours.
+
+    With ``widespread``, the roughest outputs are cut down to the upper quartile's size. A
+    pole or a jump shows in a few outputs, and chaos in most.
+    """
     if not runs.ok[:3].all():
         return 0.0
     a, b, c = runs.values[:3]
-    _, squares = expansion(runs, b, torch.stack([c - a, a - 2 * b + c]))
+    bend = a - 2 * b + c
+    if widespread:
+        limit = bend.abs().kthvalue(math.ceil(0.75 * len(bend))).values
+        bend = bend.clamp(-limit, limit)
+    _, squares = expansion(runs, b, torch.stack([c - a, bend]))
     first, second = squares.diagonal().sqrt().tolist()
     return float(second / (6 * len(b)) ** 0.5) if second > _SMOOTH * first / 2 else 0.0
 
 
-def measured_roughness(centre: Tensor, member: Tensor, task: Task) -> float:
+def measured_roughness(
+    centre: Tensor, member: Tensor, task: Task, widespread: bool = False
+) -> float:
     """``roughness``, from a round of its own."""
-    return roughness(task.run(torch.cat([centre[None], neighbours(centre, member)])))
+    points = torch.cat([centre[None], neighbours(centre, member)])
+    return roughness(task.run(points), widespread)
 
 
 def expansion(runs: Runs, base: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
