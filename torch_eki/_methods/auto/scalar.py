@@ -30,8 +30,9 @@ _NARROW, _WIDE = (0.1,) * LINES, (0.25, 1.0) * (LINES // 2)
 _PAUSE = 12  # Generations between measurements, which then take under a tenth of the runs.
 _LONGEST_PAUSE = 100
 # A few random directions gain more for each run at first, and quasi-Newton steps later. They
-# take over after this many steps, times (n/J)².
-_CROSSOVER = 2
+# take over after the first number of steps times (n/J)³, but at most the second times (n/J)².
+# Sooner, they slow a ReLU classifier of some hundreds of weights.
+_CROSSOVER, _LATEST = 2, 8
 
 
 def default_size(n: int, problem: Problem) -> int:
@@ -47,7 +48,8 @@ def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
     rough = evolution.beside(start, problem, generator)
     smooth = subspace.start(start, problem, generator)
     few = start.sized and start.size <= n
-    postponed = None if few else max(int(_CROSSOVER * ((n / start.size) ** 2 - 1)), 0)
+    ratio = n / start.size
+    postponed = None if few else max(int(min(_CROSSOVER * ratio, _LATEST) * (ratio**2 - 1)), 0)
     state = Switch(smooth, rough, smooth, Probe.of(start, rough), postponed)
     return state if problem.outputs is None else SwitchedRestarts(state, rough, switch=state)
 
