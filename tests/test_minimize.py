@@ -67,3 +67,20 @@ def test_the_optimizer_takes_losses(way, sign):
 def test_what_belongs_to_data_is_refused(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         minimize(**({"fun": bowl, "x0": [0, 0]} | change))
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("budget", [5, 20, 60, 150])
+def test_a_short_budget_returns_the_lowest_run_of_an_exact_function(power, budget):
+    def fun(x):
+        return (np.abs(x - 0.3) ** power).sum()
+
+    result = minimize(fun, [1.0, 1.0, 1.0], max_evaluations=budget, seed=0)
+    assert result.loss == fun(result.x) == min(run["loss"] for run in result.runs)
+
+
+def test_a_convex_function_with_kinks_has_one_minimum_in_its_box():
+    box = ([-2] * 3, [2] * 3)
+    result = minimize(lambda x: np.abs(x - 0.3).sum(), bounds=box, max_evaluations=1500, seed=0)
+    assert len(result.minima) == 1
+    np.testing.assert_allclose(result.x, 0.3, atol=1e-3)

@@ -95,6 +95,9 @@ class Switch(Wrapper, kind="auto/scalar"):
             return replace(state, finished=True), report
         return state._to_evolution(task.problem), replace(report, verdict=None)
 
+    def luck(self) -> float:
+        return self.inner.luck() if isinstance(self.inner, Evolution) else 0.0
+
     def _chosen(self, task: Task) -> Switch:
         """With the method for this step."""
         state = replace(self, wait=self.wait - 1) if self.wait else self._measured(task)
@@ -146,9 +149,8 @@ class Switch(Wrapper, kind="auto/scalar"):
     def _at_smooth_minimum(self, task: Task) -> bool:
         """Slopes also vanish at a saddle, and central differences at a kink."""
         width = torch.finfo(self.estimate().dtype).eps ** (1 / 4)
-        if isinstance(
-            self.inner, QuasiNewton
-        ):  # It has widened its differences past any noise.
+        if isinstance(self.inner, QuasiNewton):
+            # It has widened its differences past any noise.
             width = max(width, min(10 * self.inner.width(central=True), 1.0))
         found = self.probe.at(task, self.estimate(), (width,) * LINES)
         return not found.lower and found.value <= _ROUGH

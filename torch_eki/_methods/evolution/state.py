@@ -76,6 +76,9 @@ class Evolution(State, kind="evolution"):
             return self.best.point
         return self.distribution.centre if self.trend.average is None else self.trend.average
 
+    def luck(self) -> float:
+        return 0.0 if self.best.repeatable else math.inf
+
     def loss(self) -> float | None:
         return self.best.loss if self.best.repeatable else None
 

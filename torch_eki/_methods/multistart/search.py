@@ -155,7 +155,9 @@ class Search(Wrapper, kind="multistart/search"):
         elif moved and self._hopeless(fit, problem):
             gain = fit.losses[-3] - fit.loss
             settled = gain < _BETTER * self._unit(fit.loss, problem)
-            return self._ended(fit, settled and not isinstance(state, Scout), problem)
+            # A scout, or an evolution strategy, pauses far from any minimum too.
+            pauses = isinstance(state, Scout) or state.method() == "evolution"
+            return self._ended(fit, settled and not pauses, problem)
         fits = tuple(fit if old.index == fit.index else old for old in self.fits)
         return replace(search, fits=fits)
 
