@@ -64,6 +64,8 @@ plugins:
         python:
           paths: [.]
           options:
+            # Keywords that pass through **options have no annotation.
+            docstring_options: {warn_missing_types: false}
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3

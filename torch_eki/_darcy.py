@@ -21,7 +21,7 @@ class Darcy1D(torch.nn.Module):
         cells: the number of equal cells, which is the number of parameters.
         sensors: the number of equally spaced points at which p is read.
 
-    Example:
+    Examples:
         >>> Darcy1D(cells=8, sensors=3)(torch.zeros(8))  # s(1 − s)/2
         tensor([0.0938, 0.1250, 0.0938])
     """

@@ -36,7 +36,7 @@ class Darcy2D(torch.nn.Module):
         sources: ``(sources, 2)``, their places.
         wells: ``(wells, 2)``, their places.
 
-    Example:
+    Examples:
         >>> Darcy2D()(torch.zeros(7, 1600)).shape
         torch.Size([7, 320])
     """

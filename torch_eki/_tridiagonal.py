@@ -40,7 +40,7 @@ def solve_tridiagonal(
         torch.linalg.LinAlgError: if a system has finite entries but no finite solution.
             As in LAPACK, one that is singular only to round-off gives a huge solution.
 
-    Example:
+    Examples:
         >>> off = -torch.ones(2)
         >>> solve_tridiagonal(off, torch.full((3,), 2.0), off, torch.ones(3))
         tensor([1.5000, 2.0000, 1.5000])

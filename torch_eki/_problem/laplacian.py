@@ -26,7 +26,7 @@ class LaplacianPrior(FieldPrior):
         alpha: the smoothness. 0 gives white noise, and 1 a Brownian bridge.
         dtype: that of the samples; torch's default if None.
 
-    Example:
+    Examples:
         >>> prior = LaplacianPrior(256, beta=10.0, dtype=torch.float64)
         >>> prior.sample((5,)).shape
         torch.Size([5, 256])

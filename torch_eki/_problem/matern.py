@@ -35,7 +35,7 @@ class MaternPrior(FieldPrior):
         mean: the mean: one number, or one for each cell.
         dtype: that of the samples; torch's default if None.
 
-    Example:
+    Examples:
         >>> prior = MaternPrior((40, 40), length=0.15)
         >>> prior.sample((5,)).shape
         torch.Size([5, 1600])
