@@ -93,6 +93,7 @@ def test_it_expands_copies_and_pickles():
     [
         ({"shape": (2, 2, 2, 2)}, ValueError, "1, 2 or 3 axes"),
         ({"shape": (4, 0)}, ValueError, "shape must be at least 1"),
+        ({"shape": (10**5, 10**4)}, ValueError, "coarser grid"),
         ({"shape": 2.5}, TypeError, "whole number"),
         ({"length": 0}, ValueError, "length must be finite and above 0"),
         ({"length": (1, 2, 3)}, ValueError, "one for each axis"),

@@ -12,6 +12,8 @@ from torch_eki._problem.field_prior import FieldPrior
 from torch_eki._problem.stationary import StationaryGaussian
 
 _CPU = torch.device("cpu")
+# A field of so many takes 1 GiB, and the cosine transforms hold several at once.
+_MOST_CELLS = 2**27
 
 
 class MaternPrior(FieldPrior):
@@ -106,7 +108,13 @@ def _grid(shape: Any) -> tuple[int, ...]:
         raise ValueError(
             f"shape must give the number of cells along 1, 2 or 3 axes, got {shape!r}."
         )
-    return tuple(count(size, "shape", 1) for size in sizes)
+    grid = tuple(count(size, "shape", 1) for size in sizes)
+    if (cells := math.prod(grid)) > _MOST_CELLS:
+        raise ValueError(
+            f"shape must have at most {_MOST_CELLS:,} cells, but has {cells:,}, and a single "
+            f"field of them takes {8 * cells / 2**30:.3g} GiB. Use a coarser grid."
+        )
+    return grid
 
 
 def _lengths(length: Any, axes: int) -> tuple[float, ...]:
