@@ -109,6 +109,17 @@ def test_an_output_that_stops_short_is_a_failed_run(short):
     assert "expected (30,), got (17,)" in result.runs[min(short) - 1]["error"]
 
 
+@pytest.mark.parametrize("garbled", [[[1.0, 2.0], [3.0]], ["*****"] * 30, "Killed"])
+def test_ragged_rows_or_text_are_a_failed_run_unless_no_run_is_right(garbled):
+    model = Faulty(lambda outputs, _, call: garbled if call == 7 else outputs)
+    result = solve(model, Y, START, seed=0)
+    np.testing.assert_allclose(result.x, TRUTH)
+    assert result.failures == 1
+    assert "rectangular array" in result.runs[6]["error"]
+    with pytest.raises(TypeError, match="rectangular array"):
+        solve(lambda _: garbled, Y, START)
+
+
 def test_tell_takes_a_short_output_for_a_failed_run():
     opt = TEKIOptimizer([torch.tensor(START)], observations=Y, method="euler", lr=1e-3, seed=0)
     outputs = [decay(point) for point in opt.ask()]

@@ -79,7 +79,8 @@ class BlackBox:
         """End one run. An output of the wrong shape fails it, unless none has been right."""
         outcome = result.traceback if isinstance(result, Failure) else result
         if isinstance(result, Failure) and result.misshapen:
-            self._misshapen.append(ValueError(result.traceback))
+            error = result.error if isinstance(result.error, ValueError) else None
+            self._misshapen.append(error or ValueError(result.traceback))
             outcome = f"{WRONG_SHAPE}: {result.traceback}"
         elif isinstance(outcome, Tensor):
             outcome = self._shaped(outcome, self._shape(batch, tally))

@@ -17,6 +17,10 @@ _TORCH_DTYPES = (np.float64, np.float32, np.float16, np.complex128, np.complex64
 _EXPECTED = "must be a number or a rectangular array of numbers, got"
 
 
+class NotAnArrayError(TypeError, ValueError):
+    """Ragged rows or text. From a model, they fail one run, as any wrong shape does."""
+
+
 def as_tensor(value: Any, name: str, *, allow_complex: bool = False) -> Tensor:
     """A tensor, which may share memory with ``value``.
 
@@ -85,14 +89,14 @@ def _stacked(items: Sequence[Any], name: str, allow_complex: bool) -> Tensor:
         for item in items
     ]
     if len(shapes := {tuple(row.shape) for row in rows}) > 1:
-        raise TypeError(f"{name} {_EXPECTED} a list with the shapes {sorted(shapes)}.")
+        raise NotAnArrayError(f"{name} {_EXPECTED} a list with the shapes {sorted(shapes)}.")
     dtype = torch.complex128 if any(row.is_complex() for row in rows) else torch.float64
     return torch.stack([row.to(dtype) for row in rows])
 
 
 def _from_array(value: Any, name: str) -> Tensor:
     if value is None or isinstance(value, str | bytes | Mapping):
-        raise TypeError(f"{name} {_EXPECTED} {type(value).__name__}.")
+        raise NotAnArrayError(f"{name} {_EXPECTED} {type(value).__name__}.")
     try:
         array = np.asarray(value)
         if array.dtype == object and hasattr(value, "iloc"):
@@ -100,7 +104,7 @@ def _from_array(value: Any, name: str) -> Tensor:
         if array.dtype.kind not in "fc" or array.dtype not in _TORCH_DTYPES:
             array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} {_EXPECTED} {type(value).__name__}: {error}") from error
+        raise NotAnArrayError(f"{name} {_EXPECTED} {type(value).__name__}: {error}") from error
     # That of numpy.ma or astropy. In pandas, mask is a method.
     mask = getattr(value, "mask", None)
     if isinstance(mask, np.ndarray | np.bool_) and mask.any():
