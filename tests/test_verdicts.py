@@ -1,5 +1,7 @@
 """The default method's "converged" is true: at any size, on plateaus, and across jumps."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -32,6 +34,21 @@ def test_an_amplitude_of_any_size_from_a_start_of_any_size(start, answer):
     result = solve(decay, decay(truth), [10.0**start, 1], seed=0)
     assert result.converged, result.message
     np.testing.assert_allclose(result.x, truth, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("start", "answer"),
+    [(100, 0), (0, -100), (0, 60), (0, -200), (-200, -200), (-300, -300), (300, 300)],
+)
+def test_sizes_to_the_ends_of_float64_give_the_same_fit(start, answer):
+    y, units = decay([2, 0.7]) + noise(0.02, 30), np.array([10.0**answer, 1])
+    best, covariance = curve_fit(lambda _, *p: decay(p), T, y, [2, 0.7], xtol=1e-14)
+    expected = pytest.warns(UserWarning, match="cannot hold their squares")
+    with expected if abs(answer) > 130 else contextlib.nullcontext():
+        result = solve(decay, units[0] * y, [10.0**start, 1], seed=0)
+    assert result.converged, result.message
+    np.testing.assert_allclose(result.x / units, best, rtol=1e-6)
+    np.testing.assert_allclose(result.std / units, covariance.diagonal() ** 0.5, rtol=1e-3)
 
 
 @seeded

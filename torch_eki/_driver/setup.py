@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -84,7 +85,13 @@ class Setup:
             options.workers,
             options.memory_limit,
             self.coordinates.form.entry,
+            self._magnitude,
         )
+
+    @cached_property
+    def _magnitude(self) -> float:
+        data = self.data
+        return data.magnitude() if data is not None and data.kind == "residuals" else 0.0
 
     def black_box(self, journal: Journal | None = None) -> BlackBox:
         """``forward`` with its data."""

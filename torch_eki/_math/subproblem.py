@@ -42,7 +42,13 @@ def triangle(rows: Array) -> Array:
 
 def row_norms(rows: Array) -> Array:
     """``(m,)``: the length of each row, without a temporary as large as the rows."""
-    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    norms: Array = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    # A slope has its parameter's units, so its square may be more or less than float64 holds.
+    for i, length in enumerate(norms.tolist()):
+        if (length < 1e-150 or length == math.inf) and rows[i].any():
+            size = np.abs(rows[i]).max()
+            norms[i] = size * norm(rows[i] / size) if size < math.inf else size
+    return norms
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The user's observations, noise and likelihood, checked and made into one ``Data``."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +9,16 @@ import torch
 from torch import Tensor
 
 from torch_eki._problem.arrays import as_tensor, require_finite
+from torch_eki._problem.caller import user_level
 from torch_eki._problem.data import Data
 from torch_eki._problem.estimated_noise import EstimatedNoiseData
 from torch_eki._problem.labels import axes_of, positions
 from torch_eki._problem.likelihood import LikelihoodData
-from torch_eki._problem.noise import make_noise, spread_over
+from torch_eki._problem.noise import Noise, make_noise, spread_over
 from torch_eki._problem.series import Reader, Series, read_observations
+
+# Data of 10^±130 can be squared with all 16 digits, and summed over many outputs.
+_LARGEST_POWER = 130
 
 
 def make_data(
@@ -46,8 +51,26 @@ def make_data(
         for series, deviation in zip(reader.series, deviations, strict=False)
     ]
     noise = make_noise(torch.cat(stated) if stated else None, covariance, shape, mask)
+    if not noise.given:
+        noise = _representable(y)
     data = Data(y, shape, mask, noise, reader)
     return EstimatedNoiseData.of(data, unknown, observations) if any(unknown) else data
+
+
+def _representable(y: Tensor) -> Noise:
+    """A noise of 1, or else the power of ten nearest to it at which float64 holds Φ."""
+    size = max(float(y.max()), -float(y.min()))
+    power = round(math.log10(size)) if size else 0
+    excess = power - min(max(power, -_LARGEST_POWER), _LARGEST_POWER)
+    if not excess:
+        return Noise()
+    warnings.warn(
+        f"The observations are as {'large' if excess > 0 else 'small'} as {size:.1e}, and "
+        f"float64 cannot hold their squares. So the loss takes the noise as 1e{excess} rather "
+        "than 1. Pass noise_std to choose it yourself.",
+        stacklevel=user_level(),
+    )
+    return Noise(std=torch.tensor(10.0**excess, dtype=torch.float64))
 
 
 def _flat(series: Series, array: Tensor) -> Tensor:

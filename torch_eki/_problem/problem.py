@@ -33,6 +33,7 @@ class Problem:
         workers: how many runs go on at once, if the user said so.
         memory_limit: the bytes that a step may need, for a method whose ensemble grows.
         name: what a message calls the parameter at an index.
+        magnitude: ‖y‖_Γ for a black box's data, or 0.
     """
 
     penalty: Penalty
@@ -44,6 +45,7 @@ class Problem:
     workers: int | None = None
     memory_limit: float = float("inf")
     name: Callable[[int], str] = str
+    magnitude: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ class Uncertainty:
 
     def std(self) -> Tensor:
         """``(n,)``."""
-        return torch.where(self._known(), self._terms().norm(dim=0), math.inf)
+        return torch.where(self._known(), _column_norms(self._terms()), math.inf)
 
     def working_std(self) -> Tensor:
         """``(n,)``: as ``std``, in working coordinates."""
@@ -92,7 +92,7 @@ class Uncertainty:
     @cached_property
     def _deviation(self) -> Tensor:
         if isinstance(self.factor, Tensor):
-            return self._finite_factor().norm(dim=0)
+            return _column_norms(self._finite_factor())
         return self.factor.deviation(self._prior()) * self._free()
 
     def _free(self) -> Tensor | bool:
@@ -114,3 +114,14 @@ class Uncertainty:
         projection = self.centre.new_tensor(basis.T * weights / weights.sum())
         points = self.centre + self.centre.new_tensor(nodes)[:, None] * self._deviation
         return projection @ self.coordinates.to_natural_(points)
+
+
+def _column_norms(rows: Tensor) -> Tensor:
+    """``(n,)``, also of columns whose squares float64 cannot hold."""
+    norms = rows.norm(dim=0)
+    extreme = (norms < 1e-140) | (norms > 1e140)
+    if len(rows) and extreme.any():
+        columns = rows[:, extreme]
+        sizes = columns.abs().amax(0).clamp(1e-300, 1e300)
+        norms[extreme] = sizes * (columns / sizes).norm(dim=0)
+    return norms

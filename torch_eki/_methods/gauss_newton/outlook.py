@@ -72,12 +72,15 @@ class Outlook:
         """Whether Φ is falling to zero, where no gain is ever small beside it.
 
         At a singular root it falls steadily, and may stop at the rounding of its first value.
-        A fall by leaps may still end at an answer that is far smaller than the start.
+        A fall by leaps may still end at an answer that is far smaller than the start, so
+        it is measured against the data, if they are smaller than the first residuals.
         """
         local, past = self.local, self.progress.losses
         loss, precision = local.here.loss, local.model.precision
         steady = len(past) == 3 and loss > 1e-6 * past[0]
-        least = self.first * ((100 * precision) ** 2 if steady else precision**10)
+        size = local.model.problem.magnitude
+        first = min(self.first, size * size) if size and not steady else self.first
+        least = first * ((100 * precision) ** 2 if steady else precision**10)
         return 0 <= loss <= min(least, 2 * local.gain) and self.length < 100 * precision**0.5
 
     @property

@@ -174,9 +174,12 @@ class Probes:
         if not faint.any():
             return np.ones(len(widths))
         # Beyond its own size, only a start near zero can hide a parameter's effect.
-        ceiling = np.where(sloped | ~sloped.any(), 1e40, 1.0) * np.maximum(self.guess, 1)
+        ceiling = np.where(sloped | ~sloped.any(), 1e200, 1.0) * np.maximum(self.guess, 1)
         # Noise leaves little room between a probe that is too faint and one too wide.
-        leap = 1e4 if self.noise < 1e-6 * norm(self.here.values) else 30.0
+        leap = np.array(1e4 if self.noise < 1e-6 * norm(self.here.values) else 30.0)
+        if not sloped.any():
+            # So far out, stride over all the digits that the outputs hold.
+            leap = np.where(widths > 1e12 * np.maximum(self.guess, 1), 1 / model.precision, leap)
         # A start far below its parameter's scale is as good as zero.
         beyond = np.maximum(leap, np.where(sloped, 0, 1e-12 / widths))
         factors = np.where(widths < self.guess / 2, np.sqrt(self.guess / widths), beyond)
