@@ -179,7 +179,9 @@ class Probes:
         leap = np.array(1e4 if self.noise < 1e-6 * norm(self.here.values) else 30.0)
         if not sloped.any():
             # So far out, stride over all the digits that the outputs hold.
-            leap = np.where(widths > 1e12 * np.maximum(self.guess, 1), 1 / model.precision, leap)
+            leap = np.where(
+                widths > 1e12 * np.maximum(self.guess, 1), 1 / model.precision, leap
+            )
         # A start far below its parameter's scale is as good as zero.
         beyond = np.maximum(leap, np.where(sloped, 0, 1e-12 / widths))
         factors = np.where(widths < self.guess / 2, np.sqrt(self.guess / widths), beyond)
