@@ -1,6 +1,7 @@
 """A whole fit in one call."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -81,7 +82,7 @@ def solve(
         discrepancy: a factor τ, to stop once the residuals' RMS is at most τ times the noise.
         callback: called after each step with its row of the history as attributes, along with
             ``x``, ``ensemble`` and ``theta``. A true result stops the fit there.
-        progress: show a progress bar, if standard error is a terminal.
+        progress: show a progress bar, in a terminal or a notebook.
         checkpoint: a file that is kept up to date, and resumed if it exists.
         lr: as for ``TEKIOptimizer``, but without it a flow picks its own steps.
         ensemble: the first members, as ``(J, n)`` rows or a dict with J values for each name.
@@ -207,8 +208,9 @@ def _watching(
     callback: Watch | None, progress: bool, budget: int | None, sign: float
 ) -> Iterator[Watch]:
     """What sees each step: the progress bar and the callback, with the user's sign of loss."""
-    # With disable=None, tqdm is quiet unless it writes to a terminal.
-    with tqdm(total=budget, unit=" runs", disable=None if progress else True) as bar:
+    # With disable=None, tqdm is quiet unless it writes to a terminal, which a notebook is not.
+    quiet = False if "ipykernel" in sys.modules else None
+    with tqdm(total=budget, unit=" runs", disable=quiet if progress else True) as bar:
 
         def watch(state: Progress) -> Any:
             if sign < 0:

@@ -86,7 +86,7 @@ def announce(before: Snapshot, after: Snapshot) -> None:
     if after.tally.failures and not before.tally.failures:
         messages.append(
             f"{after.tally.failures} of {after.tally.evaluations} model runs have failed, "
-            "and the fit goes on without them. Later failures are only counted.\n"
+            "and the fit goes on. Later failures are only counted.\n"
             f"First cause: {after.tally.cause}"
         )
     if after.habits.vmap_refusal and not before.habits.vmap_refusal:

@@ -13,6 +13,8 @@ from torch_eki._problem.series import Reader
 
 # Exceptions that point to a fault in the code, rather than to unlucky parameters.
 _BUGS = (NameError, AttributeError, TypeError, ImportError, SyntaxError)
+# The most names of parameters that a message shows.
+_LISTED = 20
 
 
 @dataclass(frozen=True)
@@ -56,17 +58,32 @@ class Forward:
             parts.append(result.clone())
         return torch.cat(parts)
 
+    def argument(self) -> str:
+        """What the model is called with, for the error when no call has worked."""
+        form = self.form or Form(self.numpy)
+        what = "a NumPy array" if form.numpy else "a tensor"
+        if form.keyed:
+            keys = [
+                f"{name!r} (shape {shape})" if shape else repr(name)
+                for name, shape in zip(form.names, form.shapes, strict=True)
+            ]
+            listed = ", ".join(keys if len(keys) <= _LISTED else [*keys[:_LISTED], "..."])
+            what = f"a dict{'' if form.numpy else ' of tensors'} with the keys {listed}"
+        text = f"The model was given {what} as its only argument."
+        if self.batched:
+            text += " With batched=True, there is a first axis with a row for each run."
+        if not form.numpy:
+            text += " If it needs NumPy, convert with .numpy(), or give solve a NumPy x0."
+        elif form.keyed and set(form.shapes) == {(2,)}:
+            text += " If the pairs in x0 are ranges, pass them as bounds= instead."
+        return text
+
     def _call(self, points: Tensor) -> Tensor | Failure:
         parameters = (self.form or Form(self.numpy)).for_model(points, self.dtype)
         try:
             output = self.function(parameters)
         except Exception as error:
             text = "".join(traceback.format_exception(error))
-            if isinstance(error, TypeError) and not self.numpy:
-                text += (
-                    "The model was given a tensor. If it needs a NumPy array, begin it with "
-                    "u = u.numpy(), or give solve a NumPy x0.\n"
-                )
             return Failure(text, isinstance(error, _BUGS), error)
         if output is None:
             return Failure("the model returned None.")

@@ -44,6 +44,13 @@ class RetryingRunner(Runner):
             tries, self._tries, self.model.batch = self._tries, [], None
             self._log([one.entries(kept, penalties) for one in tries])
 
+    def give_up(self, summary: str, cause: str) -> None:
+        """A model that has only ever raised may expect another form of its parameters."""
+        forward = self.model.forward
+        if forward is not None and self.tally.usual is None and "Traceback" in cause:
+            cause = f"{cause.rstrip()}\n{forward.argument()}"
+        super().give_up(summary, cause)
+
     def _try(
         self, points: Tensor, rows: list[int], held: Tensor | None
     ) -> tuple[Runs, dict[int, str]]:

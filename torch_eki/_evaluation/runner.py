@@ -96,10 +96,18 @@ class Runner:
         streak = 0 if succeeded else self.tally.streak + size
         if streak != self.tally.streak:
             self.tally = self.tally.having(streak=streak)
-        if succeeded < need or (self.tally.usual is None and size >= CONCLUSIVE):
+        if self.tally.usual is None and (need or size >= CONCLUSIVE):
+            self.give_up(
+                f"{self.tally.failures} of {self.tally.evaluations} model runs failed, so the "
+                "fit cannot begin. Check the model by itself. If it fails only for some "
+                "parameters, keep away from them with another start, a smaller spread, bounds "
+                "or a prior.",
+                next(iter(errors.values()), ""),
+            )
+        if succeeded < need:
             self.give_up(
                 f"{size - succeeded} of {size} model runs failed, and at least "
-                f"{max(need, 1)} must succeed. If the model fails only for some "
+                f"{need} must succeed. If the model fails only for some "
                 "parameters, keep away from them with a smaller spread, bounds or a prior.",
                 next(iter(errors.values()), ""),
             )

@@ -43,8 +43,9 @@ def from_x0(x0: Any) -> tuple[Tensor, Form]:
     x = as_tensor(x0, "x0")
     if x.squeeze().ndim > 1 or not x.numel():
         raise ValueError(
-            f"x0 must be a flat vector of parameters, got shape {tuple(x.shape)}. Flatten "
-            "it, name it in a dict, or pass a row for each member as ensemble."
+            f"x0 must be a flat vector of parameters, got shape {tuple(x.shape)}. To keep "
+            "the shape of a field, name it: x0={'field': array}. The model and the result "
+            "then have such a dict too. To give a row for each member, use ensemble."
         )
     names = names_of(x0, axis=int(x.ndim == 2 and len(x) == 1))
     return _own(x.flatten(), _labelled(names, numpy=not isinstance(x0, Tensor)))

@@ -120,6 +120,21 @@ def require_cover(distribution: Any, n: int, name: str) -> None:
         )
 
 
+def require_layout(distribution: Any, shape: tuple[int, ...], name: str) -> None:
+    """Refuse a prior whose grid differs from the parameter's, as a transposed one does.
+
+    Both are flattened by rows, so the prior would hold for the wrong cells.
+    """
+    base, _ = _unwrap(distribution, name)
+    grid = base.shape if isinstance(base, MaternPrior) else shape_of(distribution)
+    stated, wanted = ([size for size in each if size != 1] for each in (grid, shape))
+    if len(stated) > 1 and len(wanted) > 1 and stated != wanted:
+        raise ValueError(
+            f"{name} is for a grid of shape {grid}, but the parameter has shape {shape}. "
+            "Give both the same shape, with the axes in the same order."
+        )
+
+
 def make_prior(distribution: Any, like: Tensor, name: str = "prior") -> Prior:
     """Check a prior for the ``(n,)`` vector ``like``. One for a single number is repeated.
 

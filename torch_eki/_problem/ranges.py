@@ -10,7 +10,7 @@ from torch import Tensor, distributions
 
 from torch_eki._problem.bounds import Bounds, read_bounds
 from torch_eki._problem.form import Form
-from torch_eki._problem.prior import Prior, joined, make_prior, require_cover
+from torch_eki._problem.prior import Prior, joined, make_prior, require_cover, require_layout
 
 
 def read_ranges(
@@ -26,6 +26,8 @@ def read_ranges(
         return None, box
     blocks: list[Prior | int] = []
     for label, place, shape, distribution in _blocks(prior, len(like), form):
+        if distribution is not None:
+            require_layout(distribution, shape, label)
         if distribution is None:
             blocks.append(math.prod(shape))
         elif not sampling and (uniform := _uniform(distribution)) is not None:
@@ -46,12 +48,16 @@ def _blocks(prior: Any, n: int, form: Form) -> list[tuple[str, slice, tuple[int,
     if isinstance(prior, list | tuple) and len(prior) == n:
         return [(f"prior[{i}]", slice(i, i + 1), (), item) for i, item in enumerate(prior)]
     if not isinstance(prior, Mapping):
-        return [("prior", slice(0, n), (n,), prior)]
+        return [("prior", slice(0, n), _whole_shape(n, form), prior)]
     form.by_name(prior, "prior")
     return [
         (f"prior[{name!r}]", place, shape, prior.get(name))
         for name, (place, shape) in form.pieces.items()
     ]
+
+
+def _whole_shape(n: int, form: Form) -> tuple[int, ...]:
+    return form.shapes[0] if len(form.shapes) == 1 else (n,)
 
 
 def _uniform(distribution: Any) -> distributions.Uniform | None:
