@@ -9,6 +9,7 @@ import torch
 from torch.distributions import ExpTransform, Normal, TransformedDistribution, Uniform
 
 from torch_eki import EvaluationError, EvaluationWarning, MaternPrior, solve
+from torch_eki.plots import plot_field
 
 T = np.linspace(0, 4, 12)
 Y = 2 * np.exp(-0.7 * T)
@@ -91,3 +92,8 @@ def test_the_progress_bar_shows_in_a_notebook(progress, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "ipykernel", ModuleType("ipykernel"))
     solve(decay, Y, START, progress=progress)
     assert ("loss=" in capsys.readouterr().err) == progress
+
+
+def test_a_flat_field_on_an_oblong_grid_is_asked_for_its_shape():
+    with pytest.raises(ValueError, match=r"540 values do not fill a square grid\. Pass shape="):
+        plot_field(np.ones(540))

@@ -260,6 +260,10 @@ def plot_field(
     field = as_tensor(values.x if isinstance(values, Result) else values, "values")
     if shape is None:
         shape = (round(len(field) ** 0.5),) * 2 if field.ndim == 1 else field.shape
+        if field.ndim == 1 and shape[0] ** 2 != len(field):
+            raise ValueError(
+                f"{len(field)} values do not fill a square grid. Pass shape=(rows, columns)."
+            )
     fits = field.ndim == 1 or tuple(field.shape) == tuple(shape)
     if len(shape) != 2 or not fits or field.numel() != shape[0] * shape[1]:
         raise ValueError(

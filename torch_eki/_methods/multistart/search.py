@@ -251,7 +251,7 @@ class Search(Wrapper, kind="multistart/search"):
         perfect = problem.kind == "residuals" and leader.loss <= _SAME * self._unit(0, problem)
         if hits < (_FEWEST_HITS if perfect or (covered and not self.doubtful) else _MOST_HITS):
             return None
-        tally = f" {hits} of {starts} starts from all over the box ended at this loss."
+        tally = f" {hits} of {starts} independent starts ended at this loss."
         return replace(leader.verdict, message=leader.verdict.message + tally)
 
 
