@@ -111,6 +111,17 @@ def test_a_rounded_delay(start):
     assert result.std[0] > 0.29
 
 
+@pytest.mark.parametrize("start", [[1, 1], [1, 2], [2, 3]])
+def test_a_staircase_from_a_round_start_on_the_edge_of_its_steps(start):
+    def stairs(p):
+        return np.floor(p[0] * S / 10 + p[1])
+
+    result = solve(stairs, stairs([0.73, 2.2]), start, seed=0)
+    assert result.converged and result.evaluations < 1000
+    assert result.loss <= 0.5  # At most one of the 100 outputs is on the wrong step.
+    np.testing.assert_array_less(abs(result.x - [0.73, 2.2]), 3 * result.std)
+
+
 @pytest.mark.parametrize("start", [0.1, 0.5, 1.0, 1.9])
 def test_a_threshold_that_is_the_only_parameter(start):
     level = decay([2, 0.7])

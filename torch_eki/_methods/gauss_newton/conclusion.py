@@ -36,7 +36,14 @@ def conclude(
         if least < descent.here.loss - local.variance / 10:
             descent = replace(descent, here=model.run(lowest[None]).iterate(0))
     reach = np.maximum(descent.guess, np.abs(local.here.point))
-    if descent.stepped and local.linear.noise_loss > local.variance / 10:
+    coarse = local.linear.noise_loss > local.variance / 10
+    # On the edge of a step, the first probes see noise, and a bend as narrow as themselves.
+    edged = descent.scale < 10 * model.precision**0.25 * descent.guess
+    if coarse and not (descent.stepped or local.size < local.linear.noise_loss) and edged.any():
+        beyond = poll(local, edged, reach, origin, worth).lower
+        if beyond is not None:
+            return descent, verdict, beyond.point
+    if descent.stepped and coarse:
         descent, found = _over_steps(descent, outlook, reach, origin)
         verdict = verdicts.AT_MINIMUM if found.errors.diagonal().all() else verdict
     elif weak.any():
@@ -67,6 +74,8 @@ def _over_steps(
         if found.lower is None:
             break
         here = found.lower
-    # Somewhere else, what passed for steps may turn out to be slopes.
+    # Somewhere else, what passed for steps may turn out to be slopes. To go back to where
+    # this descent began would only repeat it.
     moved = len(every) > 1 and 0 < here.loss < local.here.loss - local.variance
+    moved = moved and here.loss < descent.first - local.worth
     return replace(descent, here=here), replace(found, lower=here) if moved else found
