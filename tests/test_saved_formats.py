@@ -3,6 +3,7 @@
 ``python -m tests.saved_cases`` writes the files of a new format.
 """
 
+import pickle
 import shutil
 
 import numpy as np
@@ -135,3 +136,11 @@ def test_a_pending_ask_is_told_and_counted_but_never_given_to_other_points(
             break
         points = opt.ask()
     np.testing.assert_allclose(u, BEST, atol=0.02 if method == "exponential" else 1e-3)
+
+
+def test_results_that_the_first_release_pickled():
+    """Each comes with its covariance and three samples of seed 0, as they were then."""
+    for result, covariance, samples in pickle.loads((FOLDER / "1-results.pickle").read_bytes()):
+        np.testing.assert_allclose(result.covariance(), covariance, rtol=1e-9)
+        np.testing.assert_allclose(result.sample(3, seed=0), samples, rtol=1e-9)
+        assert f"{result.x[0]:.7g}" in repr(result)

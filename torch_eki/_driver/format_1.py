@@ -5,7 +5,9 @@ other method starts again from a summary: the posterior iteration from its membe
 rest from the estimate.
 """
 
+import importlib
 import math
+import sys
 from typing import Any
 
 import torch
@@ -23,6 +25,17 @@ _KINDS = {
     "Posterior": "posterior",
 }
 _COLUMNS = ("step", "evaluations", "rounds", "failures", "time", "loss", "spread")
+# The modules that a pickled Result or prior of that release names, and where they are now.
+_TERMS = ("bounds", "coordinates", "gaussian", "laplacian", "prior")
+_MOVED = {"_result": "_results.result", "_driver.uncertainty": "_results.uncertainty"} | {
+    f"_terms.{name}": f"_problem.{name}" for name in _TERMS
+}
+
+
+def admit_pickles() -> None:
+    """Let ``pickle`` find the classes that have moved. Their new fields all have defaults."""
+    for old, new in _MOVED.items():
+        sys.modules[f"torch_eki.{old}"] = importlib.import_module(f"torch_eki.{new}")
 
 
 def converted(content: Record, problem: Problem, device: torch.device) -> Record:
