@@ -256,7 +256,7 @@ def test_a_scalar_loss_works_or_is_refused(method):
         return (linear(u) - tensor(Y)).square().sum()
 
     if method in ("posterior", "gauss-newton"):
-        with pytest.raises(ValueError, match="scalar"):
+        with pytest.raises(ValueError, match="scalar loss"):
             opt.step(closure)
         return
     first = opt.step(closure)
@@ -271,7 +271,7 @@ def test_minimize_works_or_is_refused_before_any_run(method):
     options = {"seed": 0, "max_evaluations": 400, "method": method}
     options |= {"rtol": 0.1} if method == "dopri5" else {}
     if method in ("posterior", "gauss-newton"):
-        with pytest.raises(ValueError, match="scalar"):
+        with pytest.raises(ValueError, match="scalar loss"):
             minimize(model, [0.0, 0.0], **options)
         assert not model.points
         return

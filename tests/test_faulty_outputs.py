@@ -182,3 +182,24 @@ def test_a_poor_start_with_tiny_outputs_does_not_make_good_runs_outliers(unit):
 def test_a_fill_value_in_place_of_a_loss_is_an_outlier():
     model = Faulty(lambda outputs, _, call: 1e19 if call == 12 else ((outputs - Y) ** 2).sum())
     assert minimize(model, START, seed=0, max_evaluations=100).failures == 1
+
+
+@pytest.mark.parametrize("workers", [None, 1])
+def test_when_half_of_the_runs_fail_std_is_right_or_absent(workers):
+    matrix = np.random.default_rng(0).normal(size=(30, 4))
+    y = matrix.sum(1) + 0.1 * np.sin(np.arange(30))
+    exact, checked = 0.1 * np.linalg.inv(matrix.T @ matrix).diagonal() ** 0.5, 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+
+        def model(p, rng=rng):
+            return matrix @ p if rng.random() < 0.5 else None
+
+        try:
+            result = solve(model, y, np.zeros(4), noise_std=0.1, seed=seed, workers=workers)
+        except EvaluationError as error:
+            result = error.result
+        if result.std is not None:
+            np.testing.assert_allclose(result.std, exact, rtol=0.01)
+            checked += 1
+    assert checked >= 15

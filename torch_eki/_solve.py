@@ -101,6 +101,7 @@ def solve(
             table, by maximum likelihood, and returns them in the data's units as
             ``result.noise_std``. A dict may mix numbers and ``"estimate"``. If no noise is
             given it counts as 1, and without a prior ``std`` is scaled by the residuals.
+            For data beyond 1e±130 it counts as the power of ten that a warning names.
         noise_cov: the errors' covariance over the flattened data, or a dict with a matrix for
             each series, in place of ``noise_std``.
         likelihood: a function from the model's outputs, as tensors, to a
