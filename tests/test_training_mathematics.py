@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from torch.nn import functional as F
 
 from torch_eki._math.losses import CrossEntropy, kink_curvature, quadratic
-from torch_eki._methods.subspace.trust import trust_step
+from torch_eki._math.subproblem import trust_step
 
 LABELS = torch.tensor([0, 2, 1, 2])
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=25)

@@ -1,4 +1,4 @@
-"""Restraint on data that change from step to step: minibatches, or noise.
+"""Levenberg-Marquardt damping for data that change from step to step: minibatches, or noise.
 
 A full Gauss-Newton step would fit each batch and forget the others, and a gain on the same
 batch cannot show that. So the damping is steered until steps gain, on average, a set share
@@ -12,104 +12,72 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_eki._methods.protocol import State, Verdict
-from torch_eki._methods.subspace.annealing import Annealing
-from torch_eki._methods.subspace.model import QuadraticModel, Stencil
-from torch_eki._methods.subspace.search import Trial
+from torch_eki._methods.subspace.model import QuadraticModel
+from torch_eki._methods.subspace.stencil import Stencil
+from torch_eki._methods.subspace.step import Trial
+from torch_eki._parts.trust_region import Attempt
 
 _RATE = 0.2  # Slow enough that the damping hardly depends on the batch at hand.
-# Most of a step in random directions is noise, which stays in a network's weights and
-# costs accuracy. So a parameter moves no more than this, in the metric's units...
-_STRIDE = 0.55
-_LINEAR = 0.02  # ...unless the outputs follow the step to within this.
-_TUNED = 96  # These figures are for so many directions. Fewer bring more noise.
-_RIDGE = 1e-3  # Restrains what no past batch has seen.
-_MEMORY = 50  # Batches, in the mean curvature.
-_IDLE = 6  # Windows without improvement before a verdict: five sixths of the run.
+# Most of a step in random directions is noise, which stays in a network's weights: without
+# this limit on their RMS change, in the metric's units, it ends 1.4 to 2 times higher.
+_LONGEST = 0.55
+_LINEAR = 0.02  # It is lifted while the outputs follow the step to within this share.
+_MEMORY = 50  # Batches in the mean curvature.
+_RIDGE = 1e-3  # Of its mean diagonal, for directions that no batch has seen.
 
 
 @dataclass(frozen=True)
-class Damping(State):
-    """The restraint that the batches so far have called for.
+class Damping:
+    """The term μD that is added to the curvature.
 
     Attributes:
-        damping: added to the curvature, times ``metric`` at a mean diagonal of 1.
-        metric: the mean curvature of past batches, if each parameter has a direction of
-            its own. The step is then a Kalman filter's, whatever the conditioning.
-        averaged: how many batches that is.
-        stride: the length over which the outputs have lately been linear.
+        value: μ.
+        mean: the mean curvature of the last ``count`` batches, if each parameter has a
+            direction of its own. With it as D, the step is a Kalman filter's, whatever the
+            conditioning. Otherwise D = I.
+        linear: the length over which the outputs have lately been linear.
     """
 
-    damping: float = 0.0
-    metric: Tensor | None = None
-    averaged: int = 0
-    stride: float = 0.0
-    schedule: Annealing = Annealing()  # noqa: RUF009
+    value: float = 0.0
+    mean: Tensor | None = None
+    count: int = 0
+    linear: float = 0.0
 
-    def restrain(
+    def apply(
         self, stencil: Stencil, model: QuadraticModel, radius: float
     ) -> tuple[Tensor, float]:
         """The curvature and the trust radius to step by."""
         if not stencil.directions.complete and stencil.runs.kind != "scalar":
-            usual = _STRIDE * _thrift(stencil) * stencil.iterate.count**0.5
-            radius = min(radius, max(usual, self.stride))
-        return model.curvature.add(self._restraint(model), alpha=self.damping), radius
+            radius = min(radius, max(_LONGEST * stencil.iterate.count**0.5, self.linear))
+        return model.curvature.add(self._matrix(model), alpha=self.value), radius
 
-    def after(self, stencil: Stencil, model: QuadraticModel, trial: Trial) -> Damping:
-        """Having learnt from one more step."""
-        metric, averaged = self.metric, self.averaged
+    def after(
+        self, stencil: Stencil, model: QuadraticModel, last: Attempt[Trial], share: float
+    ) -> Damping:
+        """Steered by the ``last`` attempt of a step, which was to gain ``share`` of Φ."""
+        mean, count, value, x = self.mean, self.count, self.value, last.trial.x
         if model.directions.complete:
-            curvature = model.oriented()[1]
-            if metric is None or metric.shape != curvature.shape:
-                metric, averaged = curvature, 0
-            averaged = min(averaged + 1, _MEMORY)
-            metric = metric.lerp(curvature, 1 / averaged)
-        stride = 0.7 * self.stride
-        if stencil.runs.kind != "scalar" and _linear(stencil, model, trial):
-            stride = max(self.stride, 1.5 * float(trial.x.norm()))
-        value = self._steered(stencil, model, trial)
-        schedule = self.schedule.after(stencil, trial)
-        if schedule.share > 2 * self.schedule.share:  # It has begun again.
-            value *= self.schedule.share / schedule.share
-        return Damping(value, metric, averaged, stride, schedule)
+            curvature = model.curvature * model.directions.signs()
+            if mean is None or mean.shape != curvature.shape:
+                mean, count = curvature, 0
+            count = min(count + 1, _MEMORY)
+            mean = mean.lerp(curvature, 1 / count)
+        linear = 0.7 * self.linear
+        if stencil.runs.kind != "scalar":
+            expected = (x / model.directions.lengths) @ stencil.slopes
+            if (last.trial.values - stencil.base - expected).norm() < _LINEAR * expected.norm():
+                linear = max(self.linear, 1.5 * last.length)
+        if last.predicted > 0:
+            allowed = share * abs(stencil.loss)
+            excess = (last.predicted - allowed) / (last.predicted + allowed)
+            # All that resists the step: the curvature, the damping and the trust region.
+            stiffness = -float(model.gradient @ x / (x @ self._matrix(model) @ x))
+            value += _RATE * excess * (stiffness if excess > 0 else min(stiffness, 3 * value))
+        return Damping(value, mean, count, linear)
 
-    def verdict(self) -> Verdict | None:
-        """For a noisy model of fixed data: why further steps would not help, if so."""
-        if self.schedule.idle < _IDLE:
-            return None
-        if self.schedule.circling:
-            return Verdict(True, "Converged as far as the model's noise allows.")
-        return Verdict(False, "Stalled: the model's noise hides any further improvement.")
-
-    def _restraint(self, model: QuadraticModel) -> Tensor:
-        gradient, metric = model.gradient, self.metric
-        identity = torch.eye(len(gradient), dtype=gradient.dtype, device=gradient.device)
-        if metric is None or not model.directions.complete or len(metric) != len(gradient):
+    def _matrix(self, model: QuadraticModel) -> Tensor:
+        mean, identity = self.mean, torch.ones_like(model.gradient).diag()
+        usable = mean is not None and model.directions.complete and mean.shape == identity.shape
+        if mean is None or not usable or not mean.trace() > 0:
             return identity
-        size, signs = float(metric.diagonal().mean()), model.directions.signs()
-        if not size > 0:
-            return identity
-        return metric * signs.outer(signs) / size + _RIDGE * identity
-
-    def _steered(self, stencil: Stencil, model: QuadraticModel, trial: Trial) -> float:
-        x, gain = trial.x, trial.predicted
-        if not gain > 0:
-            return self.damping
-        allowed = self.schedule.share * _thrift(stencil) * abs(stencil.loss)
-        excess = (gain - allowed) / (gain + allowed)
-        # All that resists the step: the curvature, the damping and the trust region.
-        stiffness = -float(model.gradient @ x / (x @ self._restraint(model) @ x))
-        if excess < 0:
-            stiffness = min(stiffness, 3 * self.damping)
-        return self.damping + _RATE * excess * stiffness
-
-
-def _thrift(stencil: Stencil) -> float:
-    directions = len(stencil.slopes)
-    return 1.0 if stencil.directions.complete else min(directions / _TUNED, 1.0) ** 0.5
-
-
-def _linear(stencil: Stencil, model: QuadraticModel, trial: Trial) -> bool:
-    expected = (trial.x / model.directions.lengths) @ stencil.slopes
-    miss = trial.values - stencil.base - expected
-    return float(miss.norm()) < _LINEAR * float(expected.norm())
+        return mean * model.directions.signs() / mean.diagonal().mean() + _RIDGE * identity

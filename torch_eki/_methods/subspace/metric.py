@@ -4,22 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from torch_eki._methods.protocol import State
+from torch_eki._parts.scales import default_scale, magnitudes, stated_scale
 from torch_eki._problem.gaussian import DiagonalGaussian, Gaussian
 from torch_eki._problem.problem import Problem, Start
 
-# Magnitudes that differ by more than this are taken to be in different units. Entries
-# of one random initialisation almost never do.
+# A tensor whose RMS is this many times its lower quartile mixes units. For a random
+# initialisation the ratio is about 3.
 _OTHER_UNITS = 1e3
-# A tensor may start small by chance, as a single bias does, and must still be trained.
-_LEAST_SHARE = 0.3
+# Of the median size. A single bias may start small by chance, and would then never train.
+_LEAST = 0.3
 
 
 @dataclass(frozen=True)
-class Metric(State):
+class Metric:
     """Maps standard coordinates z to the offset ``scale * (L z)``.
 
     Attributes:
@@ -34,20 +33,9 @@ class Metric(State):
 
     @classmethod
     def of(cls, start: Start, problem: Problem) -> Metric:
-        """From the user's ensemble or spread, else the prior, else the start's size."""
-        prior = problem.penalty.prior
-        if prior is None:
-            scale = _magnitudes(start.centre, start.sizes or (len(start.centre),))
-        else:
-            scale = prior.std.to(start.centre)
-        if problem.bounds is not None:
-            scale = scale.minimum(problem.bounds.high - problem.bounds.low)
-        if start.ensemble is not None:
-            scale = start.ensemble.std(0, correction=0).to(scale)
-        elif start.spread is not None:
-            scale = torch.where(start.spread.isnan(), scale, start.spread.to(scale))
-        if problem.bounds is not None:
-            scale = scale * (problem.bounds.high > problem.bounds.low)
+        """From the user's spread or ensemble, else the prior, else the start's size."""
+        prior, stated = problem.penalty.prior, stated_scale(start, problem)
+        scale = default_scale(stated, _sizes(start), problem).to(start.centre)
         given = any(x is not None for x in (prior, start.spread, start.ensemble))
         # With a direction for each parameter, correlations come out of the curvature.
         complete = int(scale.count_nonzero()) < start.size
@@ -77,26 +65,16 @@ class Metric(State):
         return problem.penalty.prior if self.coloured else None
 
 
-def _magnitudes(centre: Tensor, sizes: tuple[int, ...]) -> Tensor:
-    """Each tensor's root mean square, since initialisations are made to be in scale."""
-    parts = [part.double() for part in centre.split(list(sizes)) if len(part)]
-    levels = torch.stack([part.square().mean().sqrt() for part in parts])
-    if not levels.any():
-        return torch.ones_like(centre)
-    counts = torch.tensor([len(part) for part in parts], device=centre.device)
-    typical = levels[levels > 0].repeat_interleave(counts[levels > 0]).median()
-    comparable = (levels == 0) | (levels * _OTHER_UNITS > typical)
-    levels = torch.where(comparable, levels.clamp_min(_LEAST_SHARE * typical), levels)
-    levels = torch.where(torch.stack([part.any() for part in parts]), levels, typical)
-    pairs = zip(parts, levels, strict=True)
-    return torch.cat([_entries(part.abs(), level) for part, level in pairs]).to(centre)
-
-
-def _entries(magnitudes: Tensor, level: Tensor) -> Tensor:
-    """One level for a tensor, unless it mixes units, as a vector of constants may."""
-    present = magnitudes[magnitudes > 0]
-    if len(present):
-        quartile = present.kthvalue(len(present) // 4 + 1).values
-        if quartile * _OTHER_UNITS < present.square().mean().sqrt():
-            return torch.where(magnitudes > 0, magnitudes, present.median())
-    return level.expand(len(magnitudes))
+def _sizes(start: Start) -> Tensor:
+    """Each tensor's RMS, or its entries' own sizes if it mixes units; for zeros, the median."""
+    centre, counts = start.centre.double(), start.sizes or (len(start.centre),)
+    sizes = magnitudes(centre, counts)
+    typical = float(sizes[sizes > 0].median().nan_to_num())
+    for own, shared in zip(centre.abs().split(counts), sizes.split(counts), strict=True):
+        if len(present := own[own > 0]):
+            quartile = present.kthvalue(len(present) // 4 + 1).values
+            if quartile * _OTHER_UNITS < shared[0]:
+                shared.copy_(own)
+            elif shared[0] * _OTHER_UNITS > typical:
+                shared.clamp_(min=_LEAST * typical)
+    return sizes.where(sizes > 0, typical)

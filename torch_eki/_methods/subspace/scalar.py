@@ -1,88 +1,39 @@
-"""The model for a scalar loss, which shows no curvature without further runs.
+"""The quadratic model of a scalar loss, which shows no curvature without further runs.
 
 A second run along each direction gives an accurate gradient. Those for the curvature go
 to the few directions that matter most, as in conjugate gradients.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from torch_eki._math.losses import semidefinite
-from torch_eki._methods.protocol import State
 from torch_eki._methods.subspace.directions import Directions
 from torch_eki._methods.subspace.iterate import Iterate
-from torch_eki._methods.subspace.model import QuadraticModel, Stencil
-from torch_eki._methods.subspace.trust import trust_step
+from torch_eki._methods.subspace.model import QuadraticModel
+from torch_eki._methods.subspace.stencil import Stencil
 
 # A full quadratic in d directions takes d(d + 3)/2 runs.
 _MOST_FITTED = 6
 _SEARCHED = 4  # Where there are more.
-_LEAST_ALIGNMENT = 1e-8  # Below this, a change in the gradient shows no curvature.
 
 
-@dataclass(frozen=True)
-class BFGS(State):
-    """The BFGS estimate of the curvature, along the parameters that may move.
-
-    Attributes:
-        position, gradient: where the last model was, and what it found.
-    """
-
-    position: Tensor
-    gradient: Tensor
-    curvature: Tensor
-
-    @classmethod
-    def after(cls, last: BFGS | None, iterate: Iterate, model: QuadraticModel) -> BFGS:
-        """With a complete model of the same data."""
-        movable = iterate.movable
-        position = iterate.centre[movable].double() / iterate.metric.scale[movable]
-        gradient, curvature = model.oriented()
-        if last is None or last.position.shape != position.shape:
-            floor = curvature.diagonal().mean() / 100
-            return cls(position, gradient, curvature.diagonal().clamp_min(floor).diag())
-        step, change = position - last.position, gradient - last.gradient
-        curvature, expected = last.curvature, last.curvature @ step
-        if step @ change > _LEAST_ALIGNMENT * step.norm() * change.norm():
-            curvature = curvature + change.outer(change) / (step @ change)
-            if step @ expected > 0:
-                curvature -= expected.outer(expected) / (step @ expected)
-        return cls(position, gradient, curvature)
-
-    def suggestion(self, model: QuadraticModel, radius: float) -> Tensor:
-        """``(n,)``: the quasi-Newton step."""
-        signs = model.directions.signs()
-        curvature = self.curvature * (signs * signs[:, None])
-        return model.offset(trust_step(model.gradient, curvature, radius, model.limits()))
-
-
-def from_losses(
-    stencil: Stencil, remembered: Tensor, secant: BFGS | None, radius: float
-) -> tuple[QuadraticModel, BFGS | None]:
-    """A quadratic in few directions. ``remembered`` and ``secant`` are of the same data."""
+def from_losses(stencil: Stencil, past: Tensor, radius: float) -> QuadraticModel:
+    """A quadratic in a few directions: the gradient, and the ``past`` steps on these data."""
     iterate, directions = stencil.iterate, stencil.directions
     few = len(stencil.slopes) <= _MOST_FITTED
     model = _fit(iterate, directions, stencil.misfit, stencil.slopes[:, 0], crossed=few)
     if few:
-        return model, None
-    candidates = [model.offset(model.downhill())[None], remembered * iterate.inner]
-    if directions.complete:
-        known, secant = secant is not None, BFGS.after(secant, iterate, model)
-        if known:
-            candidates.insert(0, secant.suggestion(model, radius)[None])
+        return model
+    candidates = torch.cat([model.offset(model.downhill())[None], past * iterate.inner])
     # Curvature shows best over about the length that the step will have.
     length = float(directions.lengths.mean())
-    if len(remembered):
-        length = max(length, min(radius, iterate.length(remembered[0])) / 2)
-    basis = iterate.orthonormal(torch.cat(candidates)[:_SEARCHED]).mul_(length)
+    if len(past):
+        length = max(length, min(radius, iterate.length(past[0])) / 2)
+    basis = iterate.orthonormal(candidates[:_SEARCHED]).mul_(length)
     rises = _rises(iterate, iterate.realise_(basis).clone(), stencil.misfit)
-    ok = rises.isfinite()
-    narrow = Directions(basis, torch.full_like(rises, length)).select(ok)
-    return _fit(iterate, narrow, stencil.misfit, rises[ok], crossed=True), secant
+    narrow = Directions(basis, torch.full_like(rises, length)).select(ok := rises.isfinite())
+    return _fit(iterate, narrow, stencil.misfit, rises[ok], crossed=True)
 
 
 def _fit(
