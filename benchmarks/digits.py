@@ -104,7 +104,7 @@ def report(name: str, tasks: list[Digits]) -> None:
     loss = statistics.mean(task.training_loss() for task in tasks)
     right = [100 * task.accuracy() for task in tasks]
     print(
-        f"| {name} | {loss:.3f} | {statistics.mean(right):.1f} "
+        f"| {name} | {loss:.3f} | {statistics.mean(right):.2f} "
         f"| {min(right):.1f} to {max(right):.1f} |",
         flush=True,
     )
@@ -113,12 +113,17 @@ def report(name: str, tasks: list[Digits]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    seeds = range(parser.parse_args().seeds)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--alone", action="store_true", help="leave out Adam and CMA-ES")
+    arguments = parser.parse_args()
+    seeds = range(arguments.first, arguments.first + arguments.seeds)
 
     print("| optimizer | training loss | other rows right, % | range |\n|---|---|---|---|")
     ours = [Digits.make(seed) for seed in seeds]
     curves = [train_default(task) for task in ours]
     report(f"TEKIOptimizer, at most {max(c[-1][0] for c in curves):,} calls", ours)
+    if arguments.alone:
+        return
     report(f"Adam, {ADAM_STEPS:,} gradients", [train_adam(Digits.make(s)) for s in seeds])
     best = min(CMA_GRID, key=lambda pair: train_cma(Digits.make(0), *pair).training_loss())
     peers = [train_cma(Digits.make(seed), *best) for seed in seeds]
