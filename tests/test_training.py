@@ -190,12 +190,10 @@ def test_lr_scales_the_step_of_each_group():
     torch.testing.assert_close(part, [whole[0] / 2, whole[1] / 4])
 
 
-def test_a_flow_refuses_a_closure_that_draws_its_own_batch():
+def test_a_closure_that_draws_its_own_batch_is_refused():
     model, (x, y) = network(2, 24, 1), waves()
     batches = itertools.cycle(torch.arange(250).split(50))
-    optimizer = TEKIOptimizer(
-        model.parameters(), method="exponential", loss_fn=F.mse_loss, ensemble_size=8
-    )
+    optimizer = TEKIOptimizer(model.parameters(), loss_fn=F.mse_loss, ensemble_size=8)
     with pytest.raises(ValueError, match="one batch throughout a step"):
         optimizer.step(lambda: (model(x[rows := next(batches)]), y[rows]))
 

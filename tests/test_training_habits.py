@@ -103,7 +103,7 @@ def test_a_loss_with_one_entry_is_warned_of_once(model):
     assert losses[-1] < 1e-8
 
 
-@pytest.mark.parametrize("form", ["scalar", "residuals", "pair", "ragged", "functional"])
+@pytest.mark.parametrize("form", ["scalar", "residuals", "ragged", "functional"])
 def test_a_closure_that_draws_its_own_batch_trains_and_is_warned_of(model, form):
     batches = itertools.cycle(torch.arange(64).split(20 if form == "ragged" else 16))
 
@@ -112,10 +112,10 @@ def test_a_closure_that_draws_its_own_batch_trains_and_is_warned_of(model, form)
         if form == "functional":
             return x @ model.weight.T + model.bias - y
         outputs = model(x)
-        return {"scalar": F.mse_loss(outputs, y), "pair": (outputs, y)}.get(form, outputs - y)
+        return F.mse_loss(outputs, y) if form == "scalar" else outputs - y
 
     with pytest.warns(UserWarning, match="fixed batch is far cheaper") as caught:
-        train(model, closure, 60, loss_fn=F.mse_loss if form == "pair" else None)
+        train(model, closure, 60)
     assert len(caught) == 1
     assert error(model) < 0.01 * Y.var()
 

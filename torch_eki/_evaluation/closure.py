@@ -209,7 +209,8 @@ class Closure:
         again = self._recorded(runner)
         same_inputs = None if inputs is None else inputs == self.effects.inputs
         second = outputs_of(again).detach()
-        if not same_targets(again, targets) or draws_batches(outputs, second, same_inputs):
+        require_same_targets(again, targets)
+        if draws_batches(outputs, second, same_inputs):
             self.habits = replace(self.habits, own_batch=outputs.numel())
         return again
 

@@ -12,12 +12,13 @@ from torch_eki._methods import (
     stochastic,
     subspace,
 )
+from torch_eki._methods.auto.closures import on_fixed_data
 from torch_eki._methods.gauss_newton import modes
 from torch_eki._methods.protocol import Method
 
 METHODS: dict[str, Method] = {
     "auto": auto.METHOD,
-    "gauss-newton": multistart.over_box(modes.before(gauss_newton.METHOD)),
+    "gauss-newton": on_fixed_data(multistart.over_box(modes.before(gauss_newton.METHOD))),
     "subspace": multistart.over_box(subspace.METHOD),
     "evolution": multistart.over_box(evolution.METHOD),
     "exponential": exponential.METHOD,

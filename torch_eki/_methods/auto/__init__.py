@@ -7,7 +7,7 @@ import torch
 
 from torch_eki._methods import gauss_newton, subspace
 from torch_eki._methods.auto import large, scalar
-from torch_eki._methods.auto.closures import BatchWatch
+from torch_eki._methods.auto.closures import gauss_newton_first, subspace_first
 from torch_eki._methods.auto.first_run import FirstRun
 from torch_eki._methods.auto.noise import watch_noise
 from torch_eki._methods.gauss_newton import capacity, modes
@@ -46,15 +46,14 @@ def _is_small_closure(n: int, problem: Problem, size: int) -> bool:
     return problem.kind is None and n <= capacity.QUICK and small
 
 
+def _is_medium_closure(n: int, problem: Problem, size: int) -> bool:
+    return problem.kind is None and n <= capacity.QUICK
+
+
 def _jacobian_fits(n: int, problem: Problem, size: int) -> bool:
     if problem.outputs is None or n > max(capacity.QUICK, large.useful_directions(n, problem)):
         return False
     return capacity.affordable_share(n, problem.outputs, problem) >= 1
-
-
-def _small_closure(start: Start, problem: Problem, generator: torch.Generator) -> State:
-    state = gauss_newton.start(start, problem, generator)
-    return BatchWatch(state, start.size, start.spread, start.ensemble, start.sizes)
 
 
 def _black_box(start: Start, problem: Problem, generator: torch.Generator) -> State:
@@ -74,7 +73,8 @@ def _field(start: Start, problem: Problem, generator: torch.Generator) -> State:
 
 RULES = (
     Rule(_is_scalar, searching(scalar.start), scalar.default_size),
-    Rule(_is_small_closure, _small_closure, gauss_newton.default_size),
+    Rule(_is_small_closure, gauss_newton_first, gauss_newton.default_size),
+    Rule(_is_medium_closure, subspace_first, subspace.default_size),
     Rule(modes.suits, _field, modes.default_size),
     Rule(_jacobian_fits, _black_box, gauss_newton.default_size),
     Rule(lambda *_: True, searching(subspace.start), large.default_size),

@@ -13,7 +13,7 @@ from torch_eki._parts.convergence import Progress, negligible
 # Of a step's gain, the change in Φ between steps that is too small to matter. The first
 # comparison stands alone, and so has to be closer.
 _SAME, _FIRST_SAME = 0.1, 1e-3
-_ROUNDING = 1e-10
+_ROUNDING = 1e-10  # Of Φ. Batched and single calls differ by more than its last digits.
 _LOOSE = 1e-4  # Of Φ, the gain that errors in the slopes still predict once steps fail.
 _SETTLED, _STUCK = 3, 25  # Steps in a row before a verdict, if each sees every parameter.
 
@@ -45,7 +45,6 @@ class Monitor:
         """On seeing Φ at the centre again, at the start of a step."""
         if self.loss is None:
             return self
-        # Batched and single calls round differently, by more than Φ's own last digits.
         rounding = max(8 * stencil.precision, _ROUNDING) * abs(stencil.loss)
         change = abs(stencil.loss - self.loss) - rounding
         if self.agreement is None:

@@ -44,7 +44,7 @@ def start(start: Start, problem: Problem, generator: torch.Generator) -> State:
     return Subspace(
         centre=start.centre,
         size=start.size,
-        grows=not start.sized,
+        grows=not start.sized and problem.kind is None,
         seed=int(torch.randint(2**31, (), generator=generator)),
         metric=metric,
         variance=float(metric.deviations(problem).double().square().sum()),
@@ -61,7 +61,7 @@ class Subspace(State, kind="subspace", version=2):
     """The centre, and what has been learnt about the problem. Members are not stored.
 
     Attributes:
-        size: J. If it ``grows``, it is ``grown`` for as long as the data are fixed.
+        size: J. A closure's default ``grows``, and is ``grown`` while the data are fixed.
         seed: of the Gaussian draws that ``members`` shows.
         variance: the sum of the metric's squared deviations.
         radius: of the trust region, in the metric's units.
@@ -85,6 +85,12 @@ class Subspace(State, kind="subspace", version=2):
     grown: int = 0
     cursor: int = 0
     ensemble: Tensor | None = None
+
+    @property
+    def complete(self) -> bool:
+        """Whether the data are fixed, the model smooth, and J enough for all n directions."""
+        enough = max(self.size, self.grown) > len(self.centre)
+        return enough and self.monitor.deterministic and not self.width.stepped
 
     def estimate(self) -> Tensor:
         return self.centre
