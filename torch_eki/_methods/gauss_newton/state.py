@@ -154,7 +154,8 @@ class GaussNewton(State, kind="gauss-newton"):
         # A parameter that has come near zero by chance keeps some of its first scale.
         size = torch.maximum(magnitudes(self.centre), magnitudes(self.origin) / 1e3)
         guess = model.point(default_scale(self.stated, size, model.problem))
-        fresh = self.phase is None and self.sloped is None
+        # A closure's step should be a whole one, since the next may bring other data.
+        fresh = self.phase is None and self.sloped is None and model.problem.kind is not None
         thrifty = fresh and model.slots <= 1 and model.rates is None and len(point) <= THRIFTY
         if thrifty and model.slots and (few := Interpolation.begin(model, point, guess)):
             return few, None

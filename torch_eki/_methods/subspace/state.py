@@ -166,9 +166,9 @@ class Subspace(State, kind="subspace", version=2):
         monitor = self.monitor.ended(stencil, model, loss, last.predicted)
         state = replace(self, centre=centre, radius=outcome.radius, monitor=monitor)
         if fixed:
-            past = [(centre - self.centre)[None], self.past[: _PAST - 1]]
+            past = torch.cat([(centre - self.centre)[None], self.past[: _PAST - 1]])
             state = replace(state, grown=self._grown(stencil, loss))
-            return replace(state, past=torch.cat(past)) if outcome.accepted else state
+            return replace(state, past=past) if outcome.accepted else state
         annealing = self.annealing.after(stencil, centre, last.predicted)
         damping = self.damping.after(stencil, model, last, self.annealing.share)
         if annealing.share > self.annealing.share:  # It has begun again.
