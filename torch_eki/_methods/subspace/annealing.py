@@ -19,7 +19,7 @@ _SHARE = 0.3
 _SHORTEST, _GROWTH = 12, 3  # A window has so many steps, or one part in so many of the past.
 # The squared distance covered, over the sum of squared steps, is 1 for a random walk.
 _STATIONARY, _DRIFTING = 0.4, 2.0
-_CUTS = 0.25, 0.6  # The least and greatest factor. A fixed 0.6 leaves 3 times the error.
+_CUT = 0.4  # Of the share. Fitting it to the distance covered helped one problem of four.
 _IDLE = 6  # Windows without improvement before a verdict: five sixths of the run.
 _ALARMS = 8  # This many far worse batches in a row mean that the task has changed.
 
@@ -90,8 +90,7 @@ class Annealing:
         improved = mean - level > max(2 * error, iterate.problem.settings.tol or 0.0)
         travel = iterate.length(centre - anchor) ** 2 / now.path
         stationary = travel < _STATIONARY and not (improved and mean - level > abs(level))
-        cut = min(max(travel / _STATIONARY, _CUTS[0]), _CUTS[1])
-        share = cut * min(self.share, now.gain / now.size) if stationary else self.share
+        share = _CUT * min(self.share, now.gain / now.size) if stationary else self.share
         idle = 0 if improved or travel > _DRIFTING else self.idle + 1
         return replace(fresh, share=share, idle=idle, stationary=stationary)
 

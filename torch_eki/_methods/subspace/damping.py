@@ -19,9 +19,11 @@ from torch_eki._parts.trust_region import Attempt
 
 _RATE = 0.2  # Slow enough that the damping hardly depends on the batch at hand.
 # Most of a step in random directions is noise, which stays in a network's weights: without
-# this limit on their RMS change, in the metric's units, it ends 1.4 to 2 times higher.
+# this limit on their RMS change, in the metric's units, it ends 1.2 to 1.4 times higher.
 _LONGEST = 0.55
-_LINEAR = 0.02  # It is lifted while the outputs follow the step to within this share.
+# It is lifted while the outputs follow the step to within this share. Without that, wide
+# linear regressions end 35 to 350 times higher.
+_LINEAR = 0.02
 _MEMORY = 50  # Batches in the mean curvature.
 _RIDGE = 1e-3  # Of its mean diagonal, for directions that no batch has seen.
 

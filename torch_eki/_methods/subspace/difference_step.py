@@ -78,9 +78,7 @@ class DifferenceStep:
         )
         bend = far - 2 * half
         noise = noise_level(near[None], (_NEAR * (far - 2 * (1 - _NEAR) * bend))[None])
-        # Under jumps on top of a slope, a rise that is straight from afar starts too slowly.
-        late = len(far) > 1 and 2 * norm(near) < _NEAR * norm(far) < _NEAR * 2.5 * norm(half)
-        stepped, factor = late or moves_in_steps(near, far), 0.5
+        stepped, factor = moves_in_steps(near, far), 0.5
         if noise > _BLIND * norm(far) and not stepped:
             factor = 2.0
         elif stepped or noise >= _ROUGH * norm(bend):

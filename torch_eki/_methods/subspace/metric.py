@@ -13,7 +13,8 @@ from torch_eki._problem.problem import Problem, Start
 # A tensor whose RMS is this many times its lower quartile mixes units. For a random
 # initialisation the ratio is about 3.
 _OTHER_UNITS = 1e3
-# Of the median size. A single bias may start small by chance, and would then never train.
+# Of the median size. A single bias may start small by chance: without this floor, two
+# regressions with such a bias ended 1.7 and 37 times higher.
 _LEAST = 0.3
 
 

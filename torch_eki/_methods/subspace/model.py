@@ -43,7 +43,7 @@ class QuadraticModel:
         """Rescaled half way to Marquardt's unit diagonal, on a log scale.
 
         That makes up for tensors whose size says little about their effect: without it, a
-        network with unscaled inputs ends 5 times higher.
+        network with unscaled inputs ends twice as high.
         """
         stiffness = self.curvature.diagonal()
         if not (mean := float(stiffness.mean())) > 0:

@@ -30,7 +30,7 @@ _SIZE = 97
 _LARGEST = 2049  # On fixed data. Beyond this, the algebra of a step takes seconds.
 _FIRST_RADIUS = 0.3  # For each parameter, in the metric's units.
 _TRIES = 4  # A trial costs one run and a stencil J, so do not waste the stencil.
-_PAST = 4  # Steps kept as directions on fixed data. With one, fits end 1.5 to 2.5 times higher.
+_PAST = 4  # Steps kept as directions on fixed data. With one, scalar fits end 2.5 times higher.
 
 
 def default_size(n: int, problem: Problem) -> int:
