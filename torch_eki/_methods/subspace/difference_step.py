@@ -22,6 +22,9 @@ _REST = 4  # Steps between checks once the value has settled, so that they cost 
 _NEAR = 1 / 256  # The two runs lie at this part of the direction, and half way.
 # Noise over the second difference is 0.4 for pure noise, and 0.006 at the kinks of ReLU.
 _ROUGH = 0.035
+# The widest offset over the narrowest, among thresholds. On fixed data one width gives the
+# same slopes at every step, and the fit stalls.
+_VARIETY = 8
 _BLIND = 0.2  # Noise over the difference, at which a member shows next to nothing.
 
 
@@ -55,6 +58,12 @@ class DifferenceStep:
         """Wider or narrower, within reason."""
         least, most = _NEAREST * self.limit, _FURTHEST * self.limit
         return replace(self, value=min(max(self.value * factor, least), most))
+
+    def drawn(self, generator: torch.Generator) -> float:
+        """The offset for one step, which varies at random among thresholds."""
+        if not self.stepped:
+            return self.value
+        return self.value * _VARIETY ** (float(torch.rand((), generator=generator)) - 0.5)
 
     def after(self, stencil: Stencil) -> DifferenceStep:
         """That for the next step. It may run a check."""

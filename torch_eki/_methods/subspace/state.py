@@ -143,9 +143,8 @@ class Subspace(State, kind="subspace", version=2):
         room = iterate.task.budget - 2 * _TRIES - 2  # For the trials and a check.
         width, count = self.width, int(max(self.size, min(self.grown, room))) - 1
         while True:
-            stencil = Stencil.of(
-                iterate, draw(iterate, count, width.value, self.past, self.cursor)
-            )
+            offset = width.drawn(iterate.task.generator)
+            stencil = Stencil.of(iterate, draw(iterate, count, offset, self.past, self.cursor))
             if not stencil.flat or self.monitor.loss is not None or width.value > width.limit:
                 return stencil, width
             width = width.scaled(4)
