@@ -25,6 +25,7 @@ _ROUGH = 0.035
 # The widest offset over the narrowest, among thresholds. On fixed data one width gives the
 # same slopes at every step, and the fit stalls.
 _VARIETY = 8
+_RECALL = 5  # Checks, since a network's last layer is smooth even behind thresholds.
 _BLIND = 0.2  # Noise over the difference, at which a member shows next to nothing.
 
 
@@ -36,8 +37,8 @@ class DifferenceStep:
         value: the offset of each entry that a member changes, in the metric's units.
         limit: the most that roughness may ask for, unless nothing at all is seen there.
         noise, loss_noise: the RMS error of one run's values, once measured, and of its Φ.
-        stepped: whether the last check found thresholds or rounding.
-        factor: by which it changed the value.
+        stepped: positive if one of the last checks found thresholds or rounding.
+        factor: by which the last check changed the value.
         rest: steps until the next check.
     """
 
@@ -45,7 +46,7 @@ class DifferenceStep:
     limit: float
     noise: float | None = None
     loss_noise: float = 0.0
-    stepped: bool = False
+    stepped: int = 0
     factor: float = 1.0
     rest: int = 0
 
@@ -87,7 +88,8 @@ class DifferenceStep:
         )
         bend = far - 2 * half
         noise = noise_level(near[None], (_NEAR * (far - 2 * (1 - _NEAR) * bend))[None])
-        stepped, factor = moves_in_steps(near, far), 0.5
+        stepped = _RECALL if moves_in_steps(near, far) else max(self.stepped - 1, 0)
+        factor = 0.5
         if noise > _BLIND * norm(far) and not stepped:
             factor = 2.0
         elif stepped or noise >= _ROUGH * norm(bend):
