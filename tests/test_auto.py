@@ -203,7 +203,7 @@ def test_bounded_linear_problems_agree_with_scipy(seed, n):
 def test_a_zero_spread_holds_a_parameter():
     result = fit(spread=[1, 0, 1])
     design = np.stack([np.exp(-TIMES), np.ones(30)], 1)
-    amplitude, level = np.linalg.lstsq(design, Y)[0]
+    amplitude, level = np.linalg.lstsq(design, Y, rcond=None)[0]
     assert_found(result, [amplitude, 1, level])
     assert result.std[1] == 0
 

@@ -68,7 +68,7 @@ def test_the_span_minimum_of_a_linear_model(dtype):
     x, loss = span_minimum(
         matrix.mv, Y, torch.tensor(FIRST, dtype=dtype), noise_std=0.5, seed=0
     )
-    free, squares, *_ = np.linalg.lstsq(A[:, :2], Y - 5 * A[:, 2])
+    free, squares, *_ = np.linalg.lstsq(A[:, :2], Y - 5 * A[:, 2], rcond=None)
     assert x.dtype == dtype
     np.testing.assert_allclose(x, [*free, 5], rtol=1e-3)
     assert loss == pytest.approx(2 * squares[0], rel=1e-5)

@@ -220,7 +220,9 @@ def test_the_running_regression_is_weighted_least_squares(seed, kept, d):
     first = Regression.of(tensor(x[:9]), tensor(y[:9]))
     fit = Regression.of(tensor(x[9:]), tensor(y[9:]), first, kept)
     weights = np.repeat([kept / 9, (1 - kept) / 8], [9, 8])[:, None]
-    line = np.linalg.lstsq(np.c_[np.ones(17), x] * weights**0.5, y * weights**0.5)[0]
+    line = np.linalg.lstsq(np.c_[np.ones(17), x] * weights**0.5, y * weights**0.5, rcond=None)[
+        0
+    ]
     np.testing.assert_allclose(fit.at(tensor(at)), np.r_[1, at] @ line, atol=1e-9)
     assert fit.variance == pytest.approx((weights**2).sum())
 

@@ -61,7 +61,7 @@ def test_the_quantile_is_students(level, freedom):
 def test_a_linear_model_has_the_textbook_intervals(seed, n, level, decades, known):
     rng, unit = np.random.default_rng(seed), 10.0**decades
     a, y = (rng.normal(size=(8, n)) + 1) / unit, rng.normal(size=8)
-    x, (squares,) = np.linalg.lstsq(a, y)[:2]
+    x, (squares,) = np.linalg.lstsq(a, y, rcond=None)[:2]
     law = stats.norm() if known else stats.t(8 - n, scale=(squares / (8 - n)) ** 0.5)
     half = law.ppf((1 + level) / 2) * np.linalg.inv(a.T @ a).diagonal() ** 0.5
     found = profile(lambda p: a @ p, y, x, level=level, noise_std=1 if known else None)

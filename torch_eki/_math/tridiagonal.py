@@ -54,11 +54,16 @@ def _solve_block(xp: ModuleType, *bands: Array) -> Array:
             return d.reshape(count, -1)[:, :m]
     if count == 1:
         solution = _eliminate(*(band[0].tolist() for band in bands))
-        return xp.asarray([solution], dtype=rhs.dtype, device=rhs.device)
+        return xp.asarray([solution], **_like(rhs))
     halves = slice(count // 2), slice(count // 2, count)
     return xp.concatenate(
         [_solve_block(xp, *(band[half] for band in bands)) for half in halves]
     )
+
+
+def _like(array: Array) -> dict[str, Any]:
+    """The keywords for a new array of the same kind. NumPy 1 knows no ``device``."""
+    return {"dtype": array.dtype} | ({"device": array.device} if torch.is_tensor(array) else {})
 
 
 def _chain(
@@ -69,7 +74,7 @@ def _chain(
     Each is padded to ``length`` with equations x = 0, and is uncoupled from the next.
     """
     count, m = rhs.shape
-    chain = xp.zeros((4, count, length), dtype=rhs.dtype, device=rhs.device)
+    chain = xp.zeros((4, count, length), **_like(rhs))
     chain[0, :, 1:m] = lower
     chain[1, :, :m] = diagonal
     chain[1, :, m:] = 1

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any
@@ -89,7 +90,7 @@ def read_bounds(bounds: Any, n: int, form: Form) -> Bounds:
 def sides_of(bounds: Any) -> tuple[Any, Any]:
     """The lows and the highs, each a number, None, a sequence or a dict."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
-        return bounds.lb, bounds.ub
+        return copy(bounds.lb), copy(bounds.ub)  # NumPy 1 warns of their broadcast views.
     if isinstance(bounds, Mapping):
         pairs = {name: _pair(item, f"bounds[{name!r}]") for name, item in bounds.items()}
         return {k: v[0] for k, v in pairs.items()}, {k: v[1] for k, v in pairs.items()}
