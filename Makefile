@@ -42,5 +42,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/has-%: setup.cfg constraints.txt | $(BIN)/python
-	$(BIN)/pip install --quiet --constraint constraints.txt $(shell grep '^torch==' constraints.txt) --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt $(shell grep '^torch==' constraints.txt) --editable '.[$*]'
 	touch $@
