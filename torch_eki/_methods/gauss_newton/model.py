@@ -15,6 +15,9 @@ from torch_eki._math.losses import kink_curvature, quadratic
 from torch_eki._math.subproblem import EPS, Array, norm, row_norms
 from torch_eki._methods.protocol import Task
 
+# The penalty copies its points, and so takes this many entries at a time (8 MB).
+_BLOCK_ENTRIES = 2**20
+
 
 def natural_size(n: int) -> int:
     """The J that holds a centre, two probes for each parameter and a check."""
@@ -208,7 +211,9 @@ class Model:
         """``(m,)``: the part of Φ that needs no run."""
         if not self.problem.penalty.active:
             return np.zeros(len(points))
-        return row_norms(self.penalty_residuals(points)) ** 2 / 2
+        blocks = np.array_split(points, 1 + points.size // _BLOCK_ENTRIES)
+        norms = [row_norms(self.penalty_residuals(rows)) for rows in blocks if len(rows)]
+        return _joined(norms) ** 2 / 2
 
     @cached_property
     def penalty_matrix(self) -> Array:

@@ -14,7 +14,6 @@ import numpy as np
 import torch
 
 from torch_eki._math.subproblem import Array, Mask, norm
-from torch_eki._methods.gauss_newton.differences import Stencil
 from torch_eki._methods.gauss_newton.model import Iterate, Model, Round, to_array
 from torch_eki._parts.noise import moves_in_steps, noise_level
 from torch_eki._problem.modes import Modes
@@ -42,6 +41,15 @@ class Frame:
     def offsets(self, z: Array) -> Array:
         """As in ``Modes``."""
         return to_array(self.modes.offsets(torch.from_numpy(z).to(self.modes.std)))
+
+    def stacked_offsets(self, *parts: Array) -> Array:
+        """The ``offsets`` of the rows of all parts, with no second array of that size."""
+        blocks = [b for z in parts if len(z) for b in self.modes.blocks(torch.from_numpy(z))]
+        stacked, row = np.empty((sum(map(len, blocks)), len(self.std))), 0
+        for block in blocks:
+            stacked[row : row + len(block)] = self.offsets(block.numpy())
+            row += len(block)
+        return stacked
 
     def coefficients(self, offsets: Array) -> Array:
         """As in ``Modes``."""
@@ -90,14 +98,11 @@ class Probing:
         # All probes share the base's error. Random sides keep it from adding up.
         steps = frame.signs(len(offsets)) * self._width(frame)
         steps /= np.array([np.abs(offset / frame.std).max() for offset in offsets])
-        offsets *= steps[:, None]
-        offsets[:, model.low == model.high] = 0
-        # The base leaves room on both sides, so the stencil needs no turning.
-        stencil = Stencil(
-            base.point, offsets, np.ones((1, len(steps))), model.snap(base.point + offsets)
-        )
-        found = stencil.read(base.values, model.run(stencil.points))
-        return found.first / steps[:, None], np.abs(steps), found.successes > 0
+        for row, step in zip(offsets, steps, strict=True):  # In place, since rows are long.
+            row[:] = model.snap(base.point + step * row)
+        runs = model.run(offsets)
+        ok = runs.losses < math.inf
+        return (runs.values - base.values) * (ok / steps)[:, None], np.abs(steps), ok
 
     def _width(self, frame: Frame) -> float:
         room = (frame.model.high - frame.model.low) / frame.std

@@ -88,10 +88,11 @@ class Survey:
         m = max(self.first + count, slopes.m)
         extra, mixed = self._others(frame, m, closing)
         axes = np.eye(count, self.first + count, self.first)
-        offsets = [frame.offsets(z) for z in (axes, extra, mixed) if len(z)]
+        offsets = frame.stacked_offsets(axes, extra, mixed)
+        del mixed
         found, ok = slopes.rows[:0], np.ones(0, bool)
-        if offsets:
-            found, _, ok = probing.slopes(frame, self.base, np.concatenate(offsets))
+        if len(offsets):
+            found, _, ok = probing.slopes(frame, self.base, offsets)
         slopes = _with_rows(slopes, self.first, found[:count], ok[:count])
         if closing:
             split = count + len(extra)
