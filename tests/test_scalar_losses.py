@@ -185,3 +185,14 @@ def test_a_trained_classifier_is_not_undone():
     for calls in (200, 1_500):
         train(task, calls, vectorize=True)
         assert task.score() > before - 2
+
+
+def test_rounded_activations_under_a_smooth_last_layer_keep_the_subspace_method():
+    torch.manual_seed(0)
+    x, hidden, last = 4 * torch.rand(128, 2) - 2, nn.Linear(2, 100), nn.Linear(100, 1)
+    y = (2 * x[:, :1]).sin() + x[:, 1:] / 2
+    optimizer = TEKIOptimizer([*hidden.parameters(), *last.parameters()], seed=0)
+    for _ in range(15):
+        loss = optimizer.step(lambda: last((4 * hidden(x).tanh()).round() / 4) - y)
+    assert optimizer.result().method == "subspace"
+    assert loss < 0.05 * y.square().sum() / 2

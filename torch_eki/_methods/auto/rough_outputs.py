@@ -1,7 +1,8 @@
 """A closure that gives outputs or residuals, from a network that may move in jumps.
 
-Their slopes mean little where weights are rounded or units fire, and evolution on the loss
-alone then trains a large network far better than the subspace method.
+Where weights are rounded, their slopes mean little, and evolution on the loss alone trains far
+better than the subspace method. Where only hidden units jump, the last layer is still a smooth
+fit. The subspace method then did as well on classifiers, and far better on regressions.
 """
 
 from __future__ import annotations
@@ -18,6 +19,8 @@ from torch_eki._problem.problem import Problem, Start
 
 _MEASUREMENTS = 3  # One in each of the first steps.
 _JUMPS = 0.45  # The mean roughness: 0.8 among jumps, and up to 0.2 in bfloat16.
+_LAYER = 0.1  # A tensor with a smaller share of the parameters may be a bias.
+_LENGTHS = (0.25,) * LINES
 
 
 def watch_jumps(
@@ -30,7 +33,16 @@ def watch_jumps(
     if len(start.centre) < start.size:
         return state
     rough = evolution.beside(start, problem, generator)
-    return JumpWatch(state, rough, Probe.of(start, rough), max(start.size // rough.size, 1))
+    generations = max(start.size // rough.size, 1)
+    return JumpWatch(state, rough, Probe.of(start, rough), _last_layer(start), generations)
+
+
+def _last_layer(start: Start) -> tuple[int, int]:
+    """The range of the entries of the last tensor that is not small."""
+    sizes = start.sizes or (len(start.centre),)
+    least = min(_LAYER * sum(sizes), max(sizes))
+    last = max(index for index, size in enumerate(sizes) if size >= least)
+    return sum(sizes[:last]), sum(sizes[: last + 1])
 
 
 @dataclass(frozen=True)
@@ -38,20 +50,24 @@ class JumpWatch(Wrapper, kind="auto/jumps"):
     """Measures the roughness in the first steps, and then leaves one method or the other.
 
     Attributes:
+        last_layer: the range of its entries.
         generations: as many as take the runs of one step of the other method.
         levels: the measurements so far.
     """
 
     rough: Evolution
     probe: Probe
+    last_layer: tuple[int, int]
     generations: int
     levels: tuple[float, ...] = ()
 
     def advance(self, task: Task) -> tuple[State, Report]:
-        found = self.probe.at(task, self.estimate(), (0.25,) * LINES, bool(self.levels))
-        levels = (*self.levels, found.value)
+        centre, probe = self.estimate(), self.probe
+        levels = (*self.levels, probe.at(task, centre, _LENGTHS, bool(self.levels)).value)
         if sum(levels) > _JUMPS * _MEASUREMENTS:
-            rough = self.rough.moved_to(self.estimate(), task.problem)
+            if probe.within(task, centre, _LENGTHS, self.last_layer).value < _JUMPS / 2:
+                return self.inner.advance(task)
+            rough = self.rough.moved_to(centre, task.problem)
             return Generations(rough, self.generations).advance(task)
         inner, report = self.inner.advance(task)
         done = len(levels) == _MEASUREMENTS

@@ -61,13 +61,24 @@ class Probe:
 
         The others would hide that it has no effect, as when its weights all round to zero.
         """
-        rows = normal((LINES, len(centre)), centre, task.generator)
-        offsets = self.metric.colour_(rows * rows.new_tensor(lengths)[:, None], task.problem)
+        offsets = self._lines(task, centre, lengths)
         first, end = self.largest
         moving = offsets[0] if task.rates is None else offsets[0] * task.rates
         if single and moving[first:end].any():
             offsets[::2, :first] = offsets[::2, end:] = 0
         return roughness(task, centre, offsets)
+
+    def within(
+        self, task: Task, centre: Tensor, lengths: tuple[float, ...], entries: tuple[int, int]
+    ) -> Roughness:
+        """Along lines that change only a range of ``entries``."""
+        offsets = self._lines(task, centre, lengths)
+        offsets[:, : entries[0]] = offsets[:, entries[1] :] = 0
+        return roughness(task, centre, offsets)
+
+    def _lines(self, task: Task, centre: Tensor, lengths: tuple[float, ...]) -> Tensor:
+        rows = normal((LINES, len(centre)), centre, task.generator)
+        return self.metric.colour_(rows * rows.new_tensor(lengths)[:, None], task.problem)
 
 
 def roughness(task: Task, centre: Tensor, offsets: Tensor) -> Roughness:
