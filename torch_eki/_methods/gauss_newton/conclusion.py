@@ -9,6 +9,7 @@ import numpy as np
 from torch_eki._math.subproblem import Array
 from torch_eki._methods.gauss_newton import verdicts
 from torch_eki._methods.gauss_newton.descent import Descent
+from torch_eki._methods.gauss_newton.local import Local
 from torch_eki._methods.gauss_newton.outlook import Outlook
 from torch_eki._methods.gauss_newton.poll import Poll, poll
 from torch_eki._methods.protocol import Verdict
@@ -21,28 +22,17 @@ def conclude(
     descent: Descent, outlook: Outlook, verdict: Verdict, origin: Array
 ) -> tuple[Descent, Verdict, Array | None]:
     """The descent and its verdict after that look, and a point to go on from, if any."""
-    local, model, weak = outlook.local, outlook.local.model, outlook.weak
+    local, weak = outlook.local, outlook.weak
     if not local.linear.complete:
         return replace(descent, curvature=None, linear=None), verdicts.BLOCKED, None
-    least, lowest = model.best
     worth = local.worth + 3 * local.slack
-    # The lowest of many noisy runs is only the luckiest.
-    if least < descent.here.loss - worth and local.slack < local.variance / 100:
-        return descent, verdict, lowest
-    if descent.smooth and local.linear.noise_loss > local.variance and not local.quiet:
-        # Wide members can take a sharp bend for noise. Narrow ones go on from the best run.
-        if least < descent.first - local.variance / 10 and descent.central is not None:
-            return descent, verdict, lowest
-        if least < descent.here.loss - local.variance / 10:
-            descent = replace(descent, here=model.run(lowest[None]).iterate(0))
+    descent, lower = _after_lowest_run(descent, local, worth)
     reach = np.maximum(descent.guess, np.abs(local.here.point))
     coarse = local.linear.noise_loss > local.variance / 10
-    # On the edge of a step, the first probes see noise, and a bend as narrow as themselves.
-    edged = descent.scale < 10 * model.precision**0.25 * descent.guess
-    if coarse and not (descent.stepped or local.size < local.linear.noise_loss) and edged.any():
-        beyond = poll(local, edged, reach, origin, worth).lower
-        if beyond is not None:
-            return descent, verdict, beyond.point
+    if lower is None and coarse and not descent.stepped:
+        lower = _beyond_edge(descent, local, reach, origin, worth)
+    if lower is not None:
+        return descent, verdict, lower
     if descent.stepped and coarse:
         descent, found = _over_steps(descent, outlook, reach, origin)
         verdict = verdicts.AT_MINIMUM if found.errors.diagonal().all() else verdict
@@ -60,6 +50,37 @@ def conclude(
         plateau, inert = flat & found.responsive, flat & ~found.responsive
         verdict = verdicts.without_slope(local, verdict, plateau, inert)
     return replace(descent, curvature=curvature), verdict, None
+
+
+def _after_lowest_run(
+    descent: Descent, local: Local, worth: float
+) -> tuple[Descent, Array | None]:
+    """The descent, and the lowest run's point if the fit is to go on from there."""
+    least, lowest = local.model.best
+    # The lowest of many noisy runs is only the luckiest.
+    if least < descent.here.loss - worth and local.slack < local.variance / 100:
+        return descent, lowest
+    if descent.smooth and local.linear.noise_loss > local.variance and not local.quiet:
+        # Wide members can take a sharp bend for noise. Narrow ones go on from the best run.
+        if least < descent.first - local.variance / 10 and descent.central is not None:
+            return descent, lowest
+        if least < descent.here.loss - local.variance / 10:
+            return replace(descent, here=local.model.run(lowest[None]).iterate(0)), None
+    return descent, None
+
+
+def _beyond_edge(
+    descent: Descent, local: Local, reach: Array, origin: Array, worth: float
+) -> Array | None:
+    """A lower point, if the start was on the edge of a step.
+
+    The first probes then see noise, and a bend as narrow as themselves.
+    """
+    edged = descent.scale < 10 * local.model.precision**0.25 * descent.guess
+    if local.size < local.linear.noise_loss or not edged.any():
+        return None
+    lower = poll(local, edged, reach, origin, worth).lower
+    return None if lower is None else lower.point
 
 
 def _over_steps(
