@@ -95,10 +95,15 @@ class Stencil:
         changes = (runs.values - values).reshape(probes, count, -1)
         moved = np.einsum("qm,qmn->mn", first, offsets)
         seen = moved.any(1)
+        if probes == 1:  # In place, since there may be millions of outputs.
+            changes *= first[..., None]
+            rises, bends = changes[0], np.zeros(changes.shape[1:])
+        else:
+            rises, bends = (np.einsum("qm,qmk->mk", w, changes) for w in (first, second))
         return Differences(
             np.where(seen[:, None], moved, self.directions),
-            np.einsum("qm,qmk->mk", first, changes),
-            np.einsum("qm,qmk->mk", second, changes),
+            rises,
+            bends,
             np.where(seen, _error(first), 1.0),
             _error(second),
             ok.sum(0) / probes,
