@@ -23,7 +23,7 @@ from torch_eki._methods.gauss_newton.model import Iterate, Model
 from torch_eki._methods.gauss_newton.outlook import Outlook
 from torch_eki._methods.gauss_newton.probing import Probes
 from torch_eki._methods.gauss_newton.secant import Secant
-from torch_eki._methods.gauss_newton.steps import Stepper
+from torch_eki._methods.gauss_newton.steps import Stepper, continued
 from torch_eki._methods.gauss_newton.trials import Trial
 from torch_eki._methods.protocol import Verdict
 from torch_eki._parts.convergence import Progress
@@ -206,6 +206,8 @@ class Descent:
         # The slopes were measured across the members, so they hold about that far.
         reach = float(row_norms(central.directions / self.scale).max())
         outcome = Stepper(local).search(max(self.radius, reach / 2))
+        if central.average is not None and not (local.quiet or self.stepped):
+            outcome = continued(local, central.average.slopes, outcome)
         # By chance, about one round in ten at the minimum predicts a gain.
         doubted = max(self.agreed - 2, 0) if local.gain < local.slack else 0
         agreed = (

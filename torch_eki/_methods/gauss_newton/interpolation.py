@@ -127,7 +127,10 @@ class Interpolation:
         trial = model.run(point[None]).iterate(0)
         made = Attempt(trial, length, predicted, here.loss - trial.loss)
         radius = made.radius_after(self.radius)
-        state = replace(state, radius=radius, astray=made.ratio < _FAILED)
+        # Short steps that gain little never renew the far members, whose slopes mislead them.
+        creeps = length < radius / 10 and made.actual < _LARGE_GAIN * abs(here.loss)
+        radius /= 10 if creeps else 1
+        state = replace(state, radius=radius, astray=creeps or made.ratio < _FAILED)
         if trial.loss == math.inf:
             return state
         # The member to give way is far off, or one whose loss leaves the others well spread.

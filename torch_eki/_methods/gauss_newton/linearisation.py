@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,12 @@ class Slopes:
         error = differences.first_error[:, None]
         complete = bool(differences.successes.all())
         return cls(differences.directions / error, differences.first / error, complete)
+
+    def through(self, offset: Array, change: Array) -> Slopes:
+        """After Broyden's update: the least change that predicts ``change`` over ``offset``."""
+        shares = offset @ inverse(self.directions)
+        miss = change - shares @ self.changes
+        return replace(self, changes=self.changes + np.outer(shares / (shares @ shares), miss))
 
     def predict(self, offset: Array) -> Array:
         """``(K,)``: the change in the values over an offset."""

@@ -11,6 +11,7 @@ from torch_eki._evaluation.errors import BudgetExhausted
 from torch_eki._math.subproblem import norm
 from torch_eki._methods.gauss_newton.corrections import accelerated, anticipated, projected
 from torch_eki._methods.gauss_newton.forward import Forward
+from torch_eki._methods.gauss_newton.linearisation import Linearisation, Slopes
 from torch_eki._methods.gauss_newton.local import Local
 from torch_eki._methods.gauss_newton.model import Iterate
 from torch_eki._methods.gauss_newton.trials import Plan, Trial
@@ -45,9 +46,9 @@ class Stepper:
         self._early, self._easy, self._filled = early, easy, local.model.slots > 1
         self._failures = 0
 
-    def search(self, radius: float) -> Outcome[Trial]:
+    def search(self, radius: float, tries: int = _TRIES) -> Outcome[Trial]:
         """Shorten the step until it lowers Φ."""
-        outcome = search(self._attempt, radius, _TRIES)
+        outcome = search(self._attempt, radius, tries)
         made = outcome.accepted
         if made is None or not made.trial.plan.corrected:
             return outcome
@@ -139,6 +140,29 @@ class Stepper:
         if fails.any() and walled.gain_within(radius) > local.gain_within(radius / 4):
             self._local = walled
         return self._local is walled
+
+
+def continued(local: Local, slopes: Slopes, outcome: Outcome[Trial]) -> Outcome[Trial]:
+    """Further steps on the same ``slopes``, with Broyden's update, while they clearly gain.
+
+    Each costs a run or two, where new slopes for a noisy model cost 2n + 2.
+    """
+    model = local.model
+    for _ in range(len(local.scale) if model.rates is None and not model.task.target else 0):
+        made = outcome.accepted
+        if made is None or made.actual < made.slack:
+            break
+        end = made.trial.end
+        slopes = slopes.through(end.point - local.here.point, end.values - local.here.values)
+        linear = Linearisation.of(model, end, slopes, local.linear.noise, 0 * end.values)
+        local = Local(model, end, linear, local.scale)
+        if local.gain < local.slack:
+            break
+        further = Stepper(local).search(outcome.radius, tries=2)
+        if further.accepted is None or further.accepted.actual <= 0:
+            break
+        outcome = further
+    return outcome
 
 
 def _best(attempts: list[Attempt[Trial]]) -> Attempt[Trial]:
