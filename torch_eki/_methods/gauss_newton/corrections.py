@@ -40,6 +40,20 @@ def accelerated(local: Local, made: Attempt[Trial], to_beat: float) -> list[Plan
     return [Plan(step, end, length, float(gains[best]), corrected=True)]
 
 
+def refined(local: Local, straight: Attempt[Trial], bent: Attempt[Trial]) -> list[Plan]:
+    """The ``bent`` step corrected again, as in the chord method, while that converges."""
+    plan, end = bent.trial.plan, bent.trial.end
+    if end.loss == math.inf:
+        return []
+    ahead = local.offset(straight.trial.end.point) * plan.length / straight.length
+    point = local.point(ahead + local.correction(plan.step, local.miss(end)))
+    move = point - end.point
+    hope = local.model.iterate(point, end.values + local.linear.change(move)).loss
+    shrinking = norm(move / local.scale) <= norm(local.offset(end.point) - ahead) / 2
+    pays = hope < min(end.loss, local.here.loss) - FAIR * plan.predicted
+    return [replace(plan, point=point)] if shrinking and pays else []
+
+
 def anticipated(local: Local, plan: Plan, last: Iterate) -> Plan:
     """A plan bent beforehand, by the second derivative along the step from ``last``.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_eki._evaluation.errors import BudgetExhausted
 from torch_eki._math.subproblem import norm
-from torch_eki._methods.gauss_newton.corrections import accelerated, anticipated, projected
+from torch_eki._methods.gauss_newton.corrections import accelerated, anticipated, projected, refined
 from torch_eki._methods.gauss_newton.forward import Forward
 from torch_eki._methods.gauss_newton.linearisation import Linearisation, Slopes
 from torch_eki._methods.gauss_newton.local import Local
@@ -19,6 +19,7 @@ from torch_eki._parts.trust_region import FAIR, GOOD, Attempt, Outcome, search
 
 # Trial steps in one advance. The next advance goes on from the radius that is left.
 _TRIES = 6
+_REFINEMENTS = 3
 # The lengths that idle workers try beside a step that the radius limits, as factors on it.
 _OTHER_LENGTHS = (3.0, 1 / 3, 10.0, 0.6, 0.1, 1.7)
 
@@ -98,7 +99,13 @@ class Stepper:
                 return made
             plans = []
         plans += accelerated(local, first, max(best.actual, 0))
-        return _best([best, *self._run(plans)]) if plans else best
+        attempts = self._run(plans) if plans else []
+        # Beside the 2n + 2 runs of central differences, further corrections are cheap.
+        for _ in range(_REFINEMENTS if attempts and forward is None else 0):
+            if attempts[-1].ratio > GOOD or not (plans := refined(local, first, attempts[-1])):
+                break
+            attempts += self._run(plans)
+        return _best([best, *attempts])
 
     def _run(self, plans: list[Plan]) -> list[Attempt[Trial]]:
         """One round: as many of the plans as fit, and members around the first ones."""
