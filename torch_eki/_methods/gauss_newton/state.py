@@ -165,7 +165,11 @@ class GaussNewton(State, kind="gauss-newton"):
             if few is not None:
                 return few, None
         probes = refined(probes)
-        return Descent.after(probes), int(probes.sloped.sum())
+        descent = Descent.after(probes)
+        if self.phase is not None and self.phase.noise:
+            # Noisy probes show a scale too roughly to replace one that steps have borne out.
+            descent = replace(descent, scale=np.maximum(descent.scale, self.phase.scale))
+        return descent, int(probes.sloped.sum())
 
     def _stepped(
         self, model: Model, phase: Interpolation | Descent

@@ -9,7 +9,12 @@ import numpy as np
 
 from torch_eki._evaluation.errors import BudgetExhausted
 from torch_eki._math.subproblem import norm
-from torch_eki._methods.gauss_newton.corrections import accelerated, anticipated, projected, refined
+from torch_eki._methods.gauss_newton.corrections import (
+    accelerated,
+    anticipated,
+    projected,
+    refined,
+)
 from torch_eki._methods.gauss_newton.forward import Forward
 from torch_eki._methods.gauss_newton.linearisation import Linearisation, Slopes
 from torch_eki._methods.gauss_newton.local import Local
@@ -19,6 +24,7 @@ from torch_eki._parts.trust_region import FAIR, GOOD, Attempt, Outcome, search
 
 # Trial steps in one advance. The next advance goes on from the radius that is left.
 _TRIES = 6
+# Further corrections of one step. They help noisy fits along valleys, as on NIST's Lanczos.
 _REFINEMENTS = 3
 # The lengths that idle workers try beside a step that the radius limits, as factors on it.
 _OTHER_LENGTHS = (3.0, 1 / 3, 10.0, 0.6, 0.1, 1.7)
