@@ -205,8 +205,9 @@ class Descent:
         outlook = self._outlook(local)
         # The slopes were measured across the members, so they hold about that far.
         reach = float(row_norms(central.directions / self.scale).max())
-        outcome = Stepper(local).search(max(self.radius, reach / 2))
-        if central.average is not None and not (local.quiet or self.stepped):
+        random = not (self.smooth or self.stepped or local.quiet)
+        outcome = Stepper(local, thorough=random).search(max(self.radius, reach / 2))
+        if random and central.average is not None:
             outcome = continued(local, central.average.slopes, outcome)
         # By chance, about one round in ten at the minimum predicts a gain.
         doubted = max(self.agreed - 2, 0) if local.gain < local.slack else 0
@@ -224,13 +225,17 @@ class Descent:
         # Without noise, and with members that stay put, the next round would fail alike.
         repeats = local.quiet and steady and len(outcome.attempts) > 1 and not outcome.accepted
         if outlook.progress.idle >= (_PATIENCE // 5 if repeats else _PATIENCE):
-            if outlook.settled or local.gain < local.slack:
+            # Noise can make any one round predict a gain, so the lowest prediction counts.
+            least = local.gain if local.quiet else outlook.progress.least or 0.0
+            if outlook.settled or min(least, local.gain) < local.slack:
                 return verdicts.within_noise(local)
             return verdicts.BLOCKED if outcome.failed else verdicts.STUCK
         seen = outlook.whole or (local.quiet and steady)
         if not outlook.settled:
             return verdicts.CLOSE_ENOUGH if seen and outlook.close_enough else None
         sharp = seen and (outlook.length < 1e-7 or local.false_gain < local.worth / 10)
+        # Averaging helps little against jitter, which is the same at every visit.
+        sharp = sharp or (seen and self.smooth and outlook.close_enough)
         needed = _CONFIRMATIONS if sharp else _AVERAGED
         return verdicts.within_noise(local) if self.agreed >= needed else None
 

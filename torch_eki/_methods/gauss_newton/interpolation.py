@@ -22,7 +22,7 @@ from torch_eki._parts.trust_region import Attempt
 
 # In units of the scale: the first members' distance, and the first radius along each axis.
 # Half or twice these solve about as many in `benchmarks.thrift`. Noise doubles the first and
-# halves the second, since long steps on poor slopes cross into other basins.
+# cuts the second, since long steps on poor slopes cross into other basins.
 _SPREAD, _RADIUS = 0.05, 0.5
 # Under noise, members that are nearer than this would show no slope.
 _NEAREST = 0.03
@@ -71,8 +71,7 @@ class Interpolation:
         noise: float = 0.0,
     ) -> Interpolation | None:
         """One member on each axis, or None unless all succeed and some show an effect."""
-        caution = 2 if noise else 1
-        spread = _SPREAD * caution
+        spread = _SPREAD * (2 if noise else 1)
         members = Stencil.around(model, point, np.diag(spread * scale), 1).points
         runs = model.run(np.concatenate([point[None], members]) if here is None else members)
         if here is None:
@@ -80,7 +79,7 @@ class Interpolation:
         seen = row_norms(runs.values - here.values) > 2 * noise
         if max(here.loss, runs.losses.max()) == math.inf or not seen.any():
             return None
-        radius = _RADIUS / caution * math.sqrt(len(point))
+        radius = _RADIUS / (3 if noise else 1) * math.sqrt(len(point))
         return cls(here, runs.points, runs.values.copy(), scale, radius, noise, here.loss)
 
     @property

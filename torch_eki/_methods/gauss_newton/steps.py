@@ -39,6 +39,7 @@ class Stepper:
             one if rounds are to be filled.
         easy: whether the last step did as predicted.
         last: where that step began.
+        thorough: whether to correct a step more than once.
     """
 
     def __init__(
@@ -48,10 +49,11 @@ class Stepper:
         early: bool = False,
         easy: bool = False,
         last: Iterate | None = None,
+        thorough: bool = False,
     ) -> None:
         self._local, self._forward, self._last = local, forward, last
         self._early, self._easy, self._filled = early, easy, local.model.slots > 1
-        self._failures = 0
+        self._thorough, self._failures = thorough, 0
 
     def search(self, radius: float, tries: int = _TRIES) -> Outcome[Trial]:
         """Shorten the step until it lowers Φ."""
@@ -107,7 +109,7 @@ class Stepper:
         plans += accelerated(local, first, max(best.actual, 0))
         attempts = self._run(plans) if plans else []
         # Beside the 2n + 2 runs of central differences, further corrections are cheap.
-        for _ in range(_REFINEMENTS if attempts and forward is None else 0):
+        for _ in range(_REFINEMENTS if attempts and self._thorough else 0):
             if attempts[-1].ratio > GOOD or not (plans := refined(local, first, attempts[-1])):
                 break
             attempts += self._run(plans)
@@ -171,7 +173,7 @@ def continued(local: Local, slopes: Slopes, outcome: Outcome[Trial]) -> Outcome[
         local = Local(model, end, linear, local.scale)
         if local.gain < local.slack:
             break
-        further = Stepper(local).search(outcome.radius, tries=2)
+        further = Stepper(local, thorough=True).search(outcome.radius, tries=2)
         if further.accepted is None or further.accepted.actual <= 0:
             break
         outcome = further
