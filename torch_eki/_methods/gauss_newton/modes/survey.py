@@ -17,6 +17,8 @@ from torch_eki._methods.gauss_newton.modes.probes import Frame, Probing
 _REPEATS = 4
 # A smaller part of z in the unprobed modes is round-off.
 _LEAST_EXTRA = 1e-3
+# Rounds with more entries (128 MB) are halved, to hold them to one ensemble's memory.
+_LARGE_ROUND = 2**24
 
 
 def base_of(frame: Frame, here: Iterate, probing: Probing) -> Iterate:
@@ -82,6 +84,8 @@ class Survey:
         """One round."""
         task, wanted = frame.model.task, self.stop - self.first
         affordable = int(min(wanted, max(task.budget - self.reserve - self.mixes, 1)))
+        if size * len(self.base.point) > _LARGE_ROUND:  # The model gets a copy of the points.
+            size = max(size // 2, min(task.problem.workers or 1, size))
         room = stages.room(size, task.budget, task.problem.workers)
         count = min(affordable, room)
         closing = bool(self.mixes) and (not count or affordable + self.mixes < room)
