@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.distributions import ExpTransform, Normal, TransformedDistribution, Uniform
 
-from torch_eki import EvaluationError, EvaluationWarning, MaternPrior, solve
+from torch_eki import EvaluationError, EvaluationWarning, MaternPrior, TEKIOptimizer, solve
 from torch_eki.plots import plot_field
 
 T = np.linspace(0, 4, 12)
@@ -97,3 +97,17 @@ def test_the_progress_bar_shows_in_a_notebook(progress, monkeypatch, capsys):
 def test_a_flat_field_on_an_oblong_grid_is_asked_for_its_shape():
     with pytest.raises(ValueError, match=r"540 values do not fill a square grid\. Pass shape="):
         plot_field(np.ones(540))
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize("slip", ["module", "sequence", "method"])
+def test_a_model_in_place_of_its_parameters_is_told_what_to_pass(slip, grouped):
+    net = torch.nn.Linear(2, 1)
+    given = {"module": net, "sequence": torch.nn.Sequential(net), "method": net.parameters}
+    with pytest.raises(TypeError, match=r"params must be tensors.*model\.parameters\(\)"):
+        TEKIOptimizer([{"params": given[slip]}] if grouped else given[slip])
+
+
+def test_a_parameter_list_is_not_taken_for_a_model():
+    tensors = torch.nn.ParameterList([torch.ones(2), torch.ones(3)])
+    assert TEKIOptimizer(tensors).ensemble.shape[1] == 5

@@ -19,6 +19,7 @@ from torch_eki._driver.groups import (
     maximizing,
     plain_spread,
     rate_advice,
+    require_parameters,
 )
 from torch_eki._driver.options import DEFAULT_MEMORY_LIMIT, KEYWORDS, make_options
 from torch_eki._driver.reporting import for_user, make_result, theta_for_user
@@ -141,6 +142,7 @@ class TEKIOptimizer(torch.optim.Optimizer):
         # OneCycleLR and CyclicLR insist on a momentum to cycle. No method has a use for it.
         defaults |= {"maximize": maximize, "momentum": 0.0}
         check_group(defaults)
+        require_parameters(params)
         super().__init__(params, defaults)
         keywords["maximize"] = self.defaults["maximize"] = maximizing(self.param_groups)
         self._ranks = Ranks.of(
@@ -255,6 +257,8 @@ class TEKIOptimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. A flow keeps its members; other methods start again from here."""
+        if isinstance(param_group, dict):
+            require_parameters(param_group.get("params"))
         super().add_param_group(param_group)
         try:
             check_group(self.param_groups[-1])

@@ -1,6 +1,7 @@
 """The settings of a parameter group."""
 
 import difflib
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -13,6 +14,21 @@ from torch_eki._problem.packing import Groups
 _OWN = ("lr", "spread", "weight_decay")
 # Adam's default is 0.001, and skorch's 0.01.
 _LARGEST_GRADIENT_RATE = 0.01
+
+
+def require_parameters(params: Any) -> None:
+    """Refuse a model, or its uncalled ``parameters``, in place of the tensors."""
+    if isinstance(params, torch.nn.Module):
+        # A ParameterList is a module too, and does hold tensors.
+        if isinstance(params, Iterable) and all(isinstance(item, Tensor) for item in params):
+            return
+        what, cure = f"the module {type(params).__name__} itself", "Pass model.parameters()."
+    elif callable(params):
+        what = "a function"
+        cure = "Call it, as in model.parameters(). To fit a function's arguments, use solve."
+    else:
+        return
+    raise TypeError(f"params must be tensors or parameter groups, got {what}. {cure}")
 
 
 def plain_spread(spread: Any) -> float | Tensor | None:
