@@ -1,12 +1,15 @@
 """Outputs with gaps, outputs that stop short, and outputs that are only large."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import least_squares
 
-from torch_eki import EvaluationError, TEKIOptimizer, minimize, solve
+from torch_eki import EvaluationError, EvaluationWarning, TEKIOptimizer, minimize, solve
 from torch_eki._driver.engine import arithmetic
 
 T = np.linspace(0, 4, 30)
@@ -21,6 +24,11 @@ def decay(p):
 
 Y = decay(TRUTH)
 NOISY = Y + 0.05 * np.sin(9 * T)
+CLOSE = np.exp(-np.abs(T - T[:, None]))
+
+
+def normal(mean):
+    return torch.distributions.Normal(mean, 0.05)
 
 
 class Faulty:
@@ -177,6 +185,39 @@ def test_a_poor_start_with_tiny_outputs_does_not_make_good_runs_outliers(unit):
         lambda p: unit * (p[0] % 2 - 1) * np.exp(-(p[0] ** 2)),
         [[[10.0], [10.1]], [[0.1]], [[1.5]]],
     )
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("noise", [{}, {"noise_std": "estimate"}, {"likelihood": normal}])
+def test_a_step_that_goes_too_far_is_no_failure_of_the_model(noise):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", EvaluationWarning)
+        result = solve(decay, NOISY, [0.1, 20.0], seed=0, **noise)
+    assert max(np.abs(decay(run["x"])).max() for run in result.runs) > 1e9
+    assert result.failures == 0
+    assert not any(run["error"] for run in result.runs)
+    expected = least_squares(lambda p: decay(p) - NOISY, TRUTH).x
+    np.testing.assert_allclose(result.x, expected, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("unit", [1e-30, 1.0, 1e30])
+@pytest.mark.parametrize("rate", [-5.0, -100.0, -500.0])
+def test_growth_is_told_from_a_fault_at_the_same_point(rate, unit):
+    def count(spoil, **options):
+        def model(p):
+            return unit * (spoil(decay(p)) if p[1] < 0 else decay(p))
+
+        return failures(model, [[START, TRUTH], [[1, rate]]], observations=unit * Y, **options)
+
+    calls = iter([1, 0])
+    assert not count(lambda outputs: outputs)
+    assert count(lambda outputs: outputs, method="euler")
+    assert count(lambda outputs: outputs if next(calls) else Y) == 1
+    assert count(lambda outputs: np.where(T > 0, outputs, np.nan))
+    for fill in (1e19, -1e19, np.inf):
+        assert count(lambda _, fill=fill: np.where(T > 2, fill, Y))
+        assert count(lambda _, fill=fill: np.where(T > 0, Y, fill), noise_cov=unit**2 * CLOSE)
 
 
 def test_a_fill_value_in_place_of_a_loss_is_an_outlier():

@@ -85,7 +85,7 @@ class Engine:
             problem = self.setup.problem(self.snapshot.stride.decays)
         accounts = (self.setup.coordinates, problem, self.snapshot.tally, budget)
         if isinstance(model, BlackBox):
-            return RetryingRunner(model, *accounts)
+            return RetryingRunner(model, *accounts, probing=not self.setup.options.entry.timed)
         return Runner(model, *accounts)
 
     def estimate(self) -> Tensor:

@@ -15,6 +15,8 @@ _ABSURD = 1e6
 _NARROWEST = 1e-8
 # The most runs that count as the first ones, if they come in small rounds.
 _FIRST_RUNS = 32
+# Halfway, in the logarithm, from the usual size to an absurd one.
+_LARGE = _ABSURD**0.5
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,22 @@ def usual_size(sizes: list[float], at_zero: bool = False) -> float:
         return sizes[(len(sizes) - 1) // 4]
     positive = [size for size in sizes if size] or [0.0]
     return min(positive[len(positive) // 2], usual_size(positive) / _NARROWEST)
+
+
+def without_peak(output: Tensor) -> Tensor:
+    """With zero for its largest number, wherever that stands, and for infinity."""
+    sizes = output.abs().nan_to_num(0.0, math.inf)
+    return output.masked_fill(sizes >= sizes.nan_to_num(posinf=0.0).max(), 0.0)
+
+
+def has_grown(rest: Tensor, usual: float) -> bool:
+    """Whether an outlier is still large in ``rest``, its values ``without_peak``.
+
+    A fill value is one number among ordinary ones. A model that has only been run too far out,
+    as an exponential with a rate of the wrong sign, is large in many different numbers.
+    With NaN among them, the answer is no.
+    """
+    return bool(rest.abs().max() > _LARGE * usual)
 
 
 def limit(usual: float) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_eki._evaluation import outliers
 from torch_eki._evaluation.attempt import Attempt, kept_points, misfits_of
 from torch_eki._evaluation.black_box import BlackBox
 from torch_eki._evaluation.journal import Batch
@@ -26,9 +27,14 @@ _FILLING_RETRIES = 25
 
 @dataclass
 class RetryingRunner(Runner):
-    """Repeats the runs that fail for as long as that has been seen to help."""
+    """Repeats the runs that fail for as long as that has been seen to help.
+
+    Attributes:
+        probing: whether the method chooses for itself how far out to run the model.
+    """
 
     model: BlackBox
+    probing: bool = False
     _tries: list[Attempt] = field(default_factory=list)
 
     def run(self, points: Tensor) -> tuple[Runs, dict[int, str]]:
@@ -41,6 +47,8 @@ class RetryingRunner(Runner):
                 runs, errors = self._retry(points, runs, errors)
             return runs, errors
         finally:
+            if self.probing and any(one.errors for one in self._tries):
+                self._excuse_overshoots()
             tries, self._tries, self.model.batch = self._tries, [], None
             self._log([one.entries(kept, penalties) for one in tries])
 
@@ -130,12 +138,33 @@ class RetryingRunner(Runner):
         for one in self._tries[:-1]:
             place, outputs = one.rows.index(row) if row in one.rows else -1, one.batch.outputs
             if place in one.errors and outputs is not None and outputs[place].isfinite().any():
-                del one.errors[place]
                 one.misfits[place] = misfit
-                failures = self.tally.failures - 1
-                self.tally = self.tally.having(
-                    failures=failures, cause=self.tally.cause if failures else ""
-                )
+                self._strike_off(one, place)
+
+    def _excuse_overshoots(self) -> None:
+        """A probe that went too far is of no use to the method, but no fault of the model."""
+        mended = {
+            row for one in self._tries for i, row in enumerate(one.rows) if i not in one.errors
+        }
+        for one in self._tries:
+            for place in [place for place in one.errors if one.rows[place] not in mended]:
+                if one.batch.outputs is not None and self._overshot(one.batch.outputs[place]):
+                    one.misfits[place] = np.fmin(one.misfits[place], math.inf)  # Never NaN.
+                    self._strike_off(one, place)
+
+    def _overshot(self, output: Tensor) -> bool:
+        data, usual = self.model.data, self.tally.usual
+        if usual is None:
+            return False
+        rest = outliers.without_peak(output)[None]
+        return outliers.has_grown(rest if data.shape is None else data.residuals(rest), usual)
+
+    def _strike_off(self, one: Attempt, place: int) -> None:
+        """Take a run out of the failures."""
+        failures, cause = self.tally.failures - 1, self.tally.cause
+        if one.errors.pop(place) == cause:
+            cause = next((text for each in self._tries for text in each.errors.values()), cause)
+        self.tally = self.tally.having(failures=failures, cause=cause if failures else "")
 
     def _hopeless(self) -> bool:
         """Whether a whole first round has failed, other than by gaps in differing places."""
