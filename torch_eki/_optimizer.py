@@ -252,8 +252,7 @@ class TEKIOptimizer(torch.optim.Optimizer):
         losses = (snapshot.state.loss(), snapshot.loss, float("inf"))
         loss = next(value for value in losses if value is not None)
         with arithmetic(self.param_groups):
-            fit = make_result(self._engine, self._problem(), verdict, loss, snapshot.tally, [])
-        return replace(fit, loss=-fit.loss) if self._engine.setup.options.maximize else fit
+            return make_result(self._engine, self._problem(), verdict, loss, snapshot.tally, [])
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. A flow keeps its members; other methods start again from here."""
@@ -349,9 +348,8 @@ class TEKIOptimizer(torch.optim.Optimizer):
             raise
 
     def _as_loss(self, loss: float) -> Tensor:
-        packing = self._engine.setup.packing
-        loss = -loss if self._engine.setup.options.maximize else loss
-        return torch.tensor(loss, dtype=packing.dtype, device=packing.device)
+        packing, sign = self._engine.setup.packing, self._engine.setup.options.sign
+        return torch.tensor(sign * loss, dtype=packing.dtype, device=packing.device)
 
     def _require_model(self, closure: Any) -> None:
         options = self._engine.setup.options

@@ -23,7 +23,7 @@ from torch_eki._problem import first_point
 from torch_eki._problem.arrays import entries, number
 from torch_eki._problem.form import suggestion
 from torch_eki._problem.problem import Problem
-from torch_eki._results.result import Minimum, Result
+from torch_eki._results.result import Result
 
 Watch = Callable[[Progress], Any]
 
@@ -201,7 +201,7 @@ def fit(
         with _watching(callback, progress, max_evaluations, checked.sign) as watch:
             loop = Loop(engine, lr, decay, stopping, file, watch)
             del engine  # Or the first ensemble would stay in memory beside the later ones.
-            return _negated_run(loop) if checked.maximize else loop.run()
+            return loop.run()
 
 
 @contextmanager
@@ -223,22 +223,6 @@ def _watching(
             return callback is not None and callback(state)
 
         yield watch
-
-
-def _negated_run(loop: Loop) -> Result:
-    try:
-        return _negated(loop.run())
-    except BaseException as error:
-        if isinstance(partial := getattr(error, "result", None), Result):
-            error.result = _negated(partial)  # type: ignore[attr-defined]
-        raise
-
-
-def _negated(result: Result) -> Result:
-    """With each loss in the user's sign, which those of ``runs`` have already."""
-    history = [row | {"loss": -row["loss"]} for row in result.history]
-    minima = [Minimum(found, loss=-found["loss"]) for found in result.minima]
-    return replace(result, loss=-result.loss, history=history, minima=minima)
 
 
 def require_known(caller: str, options: dict[str, Any]) -> None:

@@ -45,9 +45,9 @@ def uncertainty_of(engine: Engine) -> Uncertainty | None:
 
 
 def _minima(engine: Engine, problem: Problem) -> list[Minimum]:
-    natural = engine.setup.coordinates.to_natural_
+    natural, sign = engine.setup.coordinates.to_natural_, engine.setup.options.sign
     return [
-        Minimum(x=for_user(engine, natural(b.point.clone())), loss=b.loss, count=b.count)
+        Minimum(x=for_user(engine, natural(b.point.clone())), loss=sign * b.loss, count=b.count)
         for b in minima_of(engine.snapshot.state, problem)
     ]
 
@@ -67,8 +67,11 @@ def make_result(
     history: list[dict[str, float]],
     outputs: Tensor | None = None,
 ) -> Result:
-    """Gather a result, without running the model. ``outputs`` are those of a run at x."""
-    state, data = engine.snapshot.state, engine.setup.data
+    """Gather a result, without running the model. ``outputs`` are those of a run at x.
+
+    Each loss gets the user's sign here.
+    """
+    state, data, sign = engine.snapshot.state, engine.setup.data, engine.setup.options.sign
     outputs = state.outputs() if outputs is None else outputs
     levels = None
     if data is not None and outputs is not None:
@@ -76,7 +79,7 @@ def make_result(
     if tally.responsive is False:
         verdict = Verdict(False, UNRESPONSIVE, verdict.limit)
     elif verdict.converged:
-        doubts = cautions(loss, state, engine.setup.data, problem)
+        doubts = cautions(loss, state, data, problem)
         verdict = Verdict(True, "\n".join([verdict.message, *doubts]))
     uncertainty = uncertainty_of(engine)
     x = engine.estimate()
@@ -84,7 +87,7 @@ def make_result(
         x = uncertainty.mean()
     return Result(
         x=for_user(engine, x),
-        loss=loss,
+        loss=sign * loss,
         ensemble=for_user(engine, engine.members(problem)),
         std=for_user(engine, None if uncertainty is None else uncertainty.std()),
         evaluations=tally.evaluations,
@@ -92,7 +95,7 @@ def make_result(
         failures=tally.failures,
         converged=verdict.converged,
         message=verdict.message,
-        history=history,
+        history=[row | {"loss": sign * row["loss"]} for row in history],
         time=engine.snapshot.time,
         theta=theta_for_user(engine),
         _uncertainty=uncertainty,
