@@ -95,8 +95,8 @@ def _summary(state: Record, problem: Problem) -> Record:
     summary = _of_subspace(state, problem) if name == "Subspace" else _of_descent(state)
     if state.get("ensemble") is not None:
         summary["members"] = state["ensemble"]
-    elif problem.bounds is not None:
-        problem.bounds.clip_(summary["members"])
+    else:
+        problem.clip_(summary["members"])
     return summary
 
 

@@ -92,7 +92,7 @@ class Restart(State, kind="restart"):
     def moved_to(self, centre: Tensor, problem: Problem) -> State:
         members = self.summary.members
         if members is not None:
-            members = _inside(members + (centre - self.estimate()), problem)
+            members = problem.clip_(members + (centre - self.estimate()))
         summary = replace(
             self.summary, estimate=centre, members=members, loss=None, outputs=None
         )
@@ -106,7 +106,7 @@ class Restart(State, kind="restart"):
         offsets = normal((self.size, len(centre)), centre, torch.Generator().manual_seed(0))
         offsets.sub_(offsets.mean(0)).mul_(widths)
         offsets *= (self.size * self.spread()) ** 0.5 / (float(offsets.norm()) or 1.0)
-        return _inside(offsets.add_(centre), problem)
+        return problem.clip_(offsets.add_(centre))
 
     def method(self) -> str:
         return self.summary.method
@@ -141,7 +141,3 @@ class Restart(State, kind="restart"):
             torch.full_like(saved, torch.nan) if self.deviations is None else self.deviations
         )
         return torch.where((saved > 0) & saved.isfinite() & (given != 0), saved, given)
-
-
-def _inside(points: Tensor, problem: Problem) -> Tensor:
-    return points if problem.bounds is None else problem.bounds.clip_(points)

@@ -141,9 +141,7 @@ class Setup:
                 spread = self._completed(spread, problem, centre, from_prior)
         else:
             members = self._members(ensemble, problem, spread is not None)
-            centre, size = members.mean(0), len(members)
-            if bounds is not None:
-                bounds.clip_(centre)
+            centre, size = problem.clip_(members.mean(0)), len(members)
         sizes = self.packing.sizes
         if self.options.form.keyed:
             sizes = tuple(math.prod(shape) for shape in self.options.form.shapes if all(shape))

@@ -23,6 +23,11 @@ class Bounds:
     low: Tensor
     high: Tensor
 
+    @classmethod
+    def unlimited(cls, like: Tensor) -> "Bounds":
+        """The box that holds every vector ``like`` this one."""
+        return cls(torch.full_like(like, -torch.inf), torch.full_like(like, torch.inf))
+
     def clip(self, points: Tensor) -> Tensor:
         """The nearest points inside the box, as a new tensor."""
         return points.clamp(self.low, self.high)

@@ -131,9 +131,8 @@ def make_coordinates(
 def _keeping_signs(box: Bounds | None, signs: Tensor) -> Bounds | None:
     if not signs.any():
         return box
-    endless, tiny = torch.full_like(signs, torch.inf), torch.finfo(signs.dtype).tiny
-    low, high = (-endless, endless) if box is None else (box.low, box.high)
+    box, tiny = box or Bounds.unlimited(signs), torch.finfo(signs.dtype).tiny
     return Bounds(
-        low.where(signs <= 0, low.clamp(min=tiny)),
-        high.where(signs >= 0, high.clamp(max=-tiny)),
+        box.low.where(signs <= 0, box.low.clamp(min=tiny)),
+        box.high.where(signs >= 0, box.high.clamp(max=-tiny)),
     )

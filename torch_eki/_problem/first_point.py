@@ -83,8 +83,7 @@ def from_ranges(
     covered = torch.zeros(n, dtype=torch.bool) if checked is None else checked.covered().cpu()
     point = torch.zeros(n, dtype=torch.float64)
     if not covered.all():
-        endless = torch.full_like(point, math.inf)
-        limits = box or Bounds(-endless, endless)
+        limits = box or Bounds.unlimited(point)
         logs = spans_decades(limits) & ~covered if logs is None else logs
         point = _middle(limits, logs, ~covered, form)
     if checked is not None:

@@ -87,6 +87,11 @@ def spread_over(std: Tensor, shape: tuple[int, ...], name: str = "noise_std") ->
         ) from None
 
 
+def far_above_noise(misfit: float, count: int) -> bool:
+    """Whether ``count`` residuals are twice the noise, by more than chance gives few data."""
+    return 2 * misfit > 4 * count + 25
+
+
 def _axes(shape: tuple[int, ...]) -> int:
     return sum(length > 1 for length in shape)
 

@@ -47,6 +47,10 @@ class Problem:
     name: Callable[[int], str] = str
     magnitude: float = 0.0
 
+    def clip_(self, points: Tensor) -> Tensor:
+        """``points``, moved inside any bounds in place."""
+        return points if self.bounds is None else self.bounds.clip_(points)
+
 
 @dataclass(frozen=True)
 class Start:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_eki._methods.protocol import State
 from torch_eki._problem.bounds import Bounds
 from torch_eki._problem.data import Data
+from torch_eki._problem.noise import far_above_noise
 from torch_eki._problem.problem import Problem
 from torch_eki._results.uncertainty import Uncertainty
 
@@ -72,8 +73,7 @@ def cautions(loss: float, state: State, data: Data | None, problem: Problem) -> 
 
 
 def _above_the_noise(residuals: Residuals) -> str:
-    """If the residuals are twice the noise, by more than chance gives few data."""
-    if 2 * residuals.misfit <= 4 * residuals.count + 25:
+    if not far_above_noise(residuals.misfit, residuals.count):
         return ""
     return (
         f"But the residuals are {(2 * residuals.misfit / residuals.count) ** 0.5:.3g} times "

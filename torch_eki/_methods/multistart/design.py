@@ -13,8 +13,6 @@ from torch_eki._math.random import seeded
 from torch_eki._methods.protocol import Report, State, Task, Wrapper
 from torch_eki._problem.problem import Problem, Start
 
-# A start is the best of this many points, times n + 1: about the cost of one Jacobian.
-_CANDIDATES = 1
 # Beside the parameters that the data leave open, a hop draws about this many others anew.
 _OTHERS = 2
 
@@ -49,7 +47,7 @@ class Design:
 
     def candidates(self, index: int) -> Tensor:
         """``(m, n)``: the stretch of the sequence that belongs to start ``index``."""
-        count, n = _CANDIDATES * (self.free + 1), len(self.low)
+        count, n = self.free + 1, len(self.low)  # About the cost of one Jacobian.
         if n > SobolEngine.MAXDIM:
             unit = torch.rand(count, n, generator=seeded(self.seed + index))
         else:

@@ -15,6 +15,7 @@ from torch_eki._methods.multistart.local_fit import LocalFit, round_width
 from torch_eki._methods.multistart.minima import Basin, recorded
 from torch_eki._methods.multistart.scout import Scout
 from torch_eki._methods.protocol import Report, State, Task, Verdict, Wrapper
+from torch_eki._problem.noise import far_above_noise
 from torch_eki._problem.problem import Problem
 
 # Differences in Φ, in units of one datum's variance: within the first, two fits are as good
@@ -127,8 +128,7 @@ class Search(Wrapper, kind="multistart/search"):
         else:
             best = self.basins[0]
             points = design.redrawn(best.point, best.reach > design.widths / 2, index)
-        assert problem.bounds is not None
-        points = problem.bounds.clip(points.to(centre))
+        points = problem.clip_(points.to(centre))
         if not index:
             points = torch.cat([centre[None], points])[: int(min(max(budget, 1), len(points)))]
         fit = LocalFit(index, independent, Screening(self.template, points), points)
@@ -226,10 +226,9 @@ class Search(Wrapper, kind="multistart/search"):
             return True
         if problem.kind != "residuals" or not problem.noise_given:
             return False
-        # As for the caution in the printed result: the residuals are twice the noise.
         variance = 1 + (self.inner.model_noise() or 0.0) ** 2
         misfit = leader.loss - self.inner.penalty(problem)
-        return 2 * misfit > variance * (4 * (problem.outputs or 1) + 25)
+        return far_above_noise(misfit / variance, problem.outputs or 1)
 
     def _verdict(self, problem: Problem) -> Verdict | None:
         """Set once the best minimum has been reached often, and others are unlikely.

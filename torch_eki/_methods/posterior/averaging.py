@@ -169,7 +169,7 @@ class Averaging(State, kind="posterior/averaging"):
     def _room(self, problem: Problem) -> Tensor:
         """``(2, d)``: the least and the largest move inside the bounds."""
         mean, bounds = self.gaussian.mean, problem.bounds
-        bounds = bounds or Bounds(mean - math.inf, mean + math.inf)
+        bounds = bounds or Bounds.unlimited(mean)
         return self.axes.of_moves(torch.stack([bounds.low, bounds.high]) - mean)
 
     def _members_precision(self) -> Tensor:

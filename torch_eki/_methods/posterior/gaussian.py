@@ -58,5 +58,4 @@ def stride(move: Tensor, task: Task) -> Tensor:
 
 def inside(points: Tensor, like: Tensor, problem: Problem) -> Tensor:
     """What the model would see: new points inside the bounds, in the dtype of ``like``."""
-    points = points.to(like, copy=True)
-    return points if problem.bounds is None else problem.bounds.clip_(points)
+    return problem.clip_(points.to(like, copy=True))

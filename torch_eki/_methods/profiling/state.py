@@ -120,7 +120,8 @@ class Profiling(Wrapper, kind="profile"):
         problem = replace(problem, workers=None)  # Spare workers go to other branches.
         if number < 0:
             return problem
-        branch, bounds = self.branches[number], _box(self.estimate(), problem)
+        branch = self.branches[number]
+        bounds = problem.bounds or Bounds.unlimited(self.estimate())
         low, high = bounds.low.clone(), bounds.high.clone()
         low[branch.index] = high[branch.index] = branch.value
         tol = problem.settings.tol or max(_NEGLIGIBLE / 4 * self.variance, math.ulp(0.0))
@@ -174,7 +175,7 @@ class Profiling(Wrapper, kind="profile"):
     def _branched(self, problem: Problem) -> Profiling:
         """With the first fit of every branch begun."""
         point, factor = self.estimate(), self.uncertainty()
-        state, box = replace(self, fits=()), _box(point, problem)
+        state, box = replace(self, fits=()), problem.bounds or Bounds.unlimited(point)
         for index in self.request.indices:
             value, reach = float(point[index]), float(self.request.reach[index])
             low, high = float(box.low[index]), float(box.high[index])
@@ -189,14 +190,9 @@ class Profiling(Wrapper, kind="profile"):
         return state
 
 
-def _box(point: Tensor, problem: Problem) -> Bounds:
-    endless = torch.full_like(point, math.inf)
-    return problem.bounds or Bounds(-endless, endless)
-
-
 def _fit(number: int, starts: Tensor, request: Request, problem: Problem) -> LocalFit:
     """A fit from the best of the ``(m, n)`` starts."""
-    starts = _box(starts[0], problem).clip(starts)
+    starts = problem.clip_(starts.clone())
     starts = starts[:1] if starts[0].equal(starts[-1]) else starts
     problem = replace(problem, workers=None)
     size = min(request.size, auto.default_size(starts.shape[1], problem))
