@@ -22,6 +22,7 @@ from tests.base_problem import METHODS, curved, fingerprint, fit, optimizer, ten
 from torch_eki import EvaluationError
 from torch_eki._evaluation.executor import OnExecutor
 from torch_eki._evaluation.member import Forward
+from torch_eki._problem.form import Form
 
 # Dask's own shutdown leaves sockets and files for the garbage collector.
 pytestmark = [
@@ -83,7 +84,7 @@ def test_the_traceback_of_a_worker_reaches_the_user(executor):
 
 
 def test_dask_does_not_merge_equal_calls(client):
-    forward = Forward(workers.noisy, True, torch.float64)
+    forward = Forward(workers.noisy, Form(numpy=True), torch.float64)
     points = torch.zeros(2, 2, dtype=torch.float64)
     ended = OnExecutor(client.get_executor()).run(forward, points, [0, 1])
     first, second = (result for _, result, _ in ended)
@@ -136,7 +137,7 @@ def test_a_copy_shares_the_executor_and_a_pickle_warns_that_it_cannot():
 
 
 def test_a_hung_run_fails_and_time_in_the_queue_does_not_count(executor):
-    forward = Forward(workers.hangs_at_zero, True, torch.float64)
+    forward = Forward(workers.hangs_at_zero, Form(numpy=True), torch.float64)
     points = torch.arange(10, dtype=torch.float64)[:, None]
     ended = OnExecutor(executor, timeout=1).run(forward, points, list(range(10)))
     results = {row: result for row, result, _ in ended}

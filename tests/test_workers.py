@@ -21,6 +21,7 @@ import torch
 from torch_eki import EvaluationError, TEKIOptimizer, solve
 from torch_eki._evaluation.member import Failure, Forward
 from torch_eki._evaluation.pool import Pool
+from torch_eki._problem.form import Form
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 
@@ -43,7 +44,9 @@ def decay(p):
 def outcomes(pool, function, count=1):
     """Each run's result and seconds, for the points 0, 1, ..."""
     points = torch.arange(count, dtype=torch.float64)[:, None]
-    ended = pool.run(Forward(function, True, torch.float64), points, list(range(count)))
+    ended = pool.run(
+        Forward(function, Form(numpy=True), torch.float64), points, list(range(count))
+    )
     return [rest for _, *rest in sorted(ended, key=lambda outcome: outcome[0])]
 
 
@@ -200,7 +203,7 @@ def test_giving_up_a_round_kills_its_runs(tmp_path):
     points = torch.arange(2.0)[:, None]
     with closing(Pool(2, None)) as pool:
         with closing(
-            pool.run(Forward(second_hangs, True, torch.float64), points, [0, 1])
+            pool.run(Forward(second_hangs, Form(numpy=True), torch.float64), points, [0, 1])
         ) as run:
             assert next(run)[0] == 0
         assert all_end(noted(tmp_path))

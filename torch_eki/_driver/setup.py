@@ -95,10 +95,10 @@ class Setup:
 
     def black_box(self, journal: Journal | None = None) -> BlackBox:
         """``forward`` with its data."""
-        options, packing, form = self.options, self.packing, self.options.form
+        options, dtype = self.options, self.packing.common
         assert options.forward is not None and self.data is not None
         forward = Forward(
-            options.forward, form.numpy, packing.common, self.data.reader, form, options.batched
+            options.forward, options.form, dtype, self.data.reader, options.batched
         )
         return BlackBox(self.data, forward, options.batched, options.dispatcher, journal)
 

@@ -39,9 +39,6 @@ class Dispatcher(Protocol):
     def run(self, forward: Forward, points: Tensor, rows: list[int]) -> Outcomes:
         """Each row's outcome, as the runs end. Closing this gives up the others."""
 
-    def close(self) -> None:
-        """End any processes that this has started."""
-
 
 @dataclass(frozen=True)
 class OnExecutor:
@@ -86,9 +83,6 @@ class OnExecutor:
                 "and no executor, lambdas work, and a process that dies is replaced."
             )
             raise broken
-
-    def close(self) -> None:
-        """Nothing, since the executor is the user's."""
 
     def _submit(self, forward: Forward, point: Tensor) -> Any:
         # A NumPy copy: a view would pickle the whole ensemble, and a tensor would share its

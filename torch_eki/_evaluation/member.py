@@ -39,10 +39,9 @@ class Forward:
     """The user's function, with the form that it takes and the reader of what it returns."""
 
     function: Callable[[Any], Any]
-    numpy: bool
+    form: Form
     dtype: torch.dtype
     reader: Reader = field(default_factory=Reader)
-    form: Form | None = None
     batched: bool = False
 
     def __call__(self, points: Tensor) -> Tensor | Failure:
@@ -60,7 +59,7 @@ class Forward:
 
     def argument(self) -> str:
         """What the model is called with, for the error when no call has worked."""
-        form = self.form or Form(self.numpy)
+        form = self.form
         what = "a NumPy array" if form.numpy else "a tensor"
         if form.keyed:
             keys = [
@@ -79,7 +78,7 @@ class Forward:
         return text
 
     def _call(self, points: Tensor) -> Tensor | Failure:
-        parameters = (self.form or Form(self.numpy)).for_model(points, self.dtype)
+        parameters = self.form.for_model(points, self.dtype)
         try:
             output = self.function(parameters)
         except Exception as error:

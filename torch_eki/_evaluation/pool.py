@@ -163,7 +163,7 @@ class _Worker:
     def _load(self, job: _Job) -> None:
         model = None if job.model == self._model else job.model
         dtype = str(torch.get_default_dtype()).removeprefix("torch.")
-        self._ask(job, None, worker.prepare, model, not job.forward.numpy, dtype)
+        self._ask(job, None, worker.prepare, model, not job.forward.form.numpy, dtype)
         self._model = job.model
 
     def _call(self, job: _Job, argument: Any) -> Any:
