@@ -220,6 +220,15 @@ def test_growth_is_told_from_a_fault_at_the_same_point(rate, unit):
         assert count(lambda _, fill=fill: np.where(T > 0, Y, fill), noise_cov=unit**2 * CLOSE)
 
 
+@pytest.mark.parametrize("prior", [None, torch.distributions.Normal(torch.ones(2), 1.0)])
+def test_a_likelihood_goes_on_after_a_small_first_round_has_failed(prior):
+    model = Faulty(lambda outputs, _, call: None if call <= 5 else outputs)
+    options = {"bounds": ([0, 0], [5, 5]), "prior": prior, "ensemble_size": 2, "seed": 0}
+    result = solve(model, Y, likelihood=normal, **options)
+    assert result.failures == 5
+    np.testing.assert_allclose(result.x, TRUTH, atol=0.01)
+
+
 def test_a_fill_value_in_place_of_a_loss_is_an_outlier():
     model = Faulty(lambda outputs, _, call: 1e19 if call == 12 else ((outputs - Y) ** 2).sum())
     assert minimize(model, START, seed=0, max_evaluations=100).failures == 1

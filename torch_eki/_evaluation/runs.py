@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torch_eki._problem.problem import Kind
@@ -32,3 +33,12 @@ class Runs:
         """Φ without its penalty at one point, or infinity if that run failed."""
         value = float(self.loss(self.values[index])) if self.ok[index] else float("inf")
         return value if value == value else float("inf")
+
+
+def joined_values(parts: list[Tensor]) -> Tensor:
+    """The ``values`` of several rounds as one ``(m, K)`` tensor.
+
+    Under a likelihood, K is not known until a run succeeds. Rounds before that have one column.
+    """
+    width = max(part.shape[1] for part in parts)
+    return torch.cat([part.expand(-1, width) for part in parts])

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_eki._evaluation.errors import EvaluationError
-from torch_eki._evaluation.runs import Runs
+from torch_eki._evaluation.runs import Runs, joined_values
 from torch_eki._math.random import seeded
 from torch_eki._methods.protocol import State, Task, Verdict
 from torch_eki._problem.problem import Problem
@@ -80,7 +80,7 @@ class LocalFit:
         values, ok = runs.values[rows], runs.ok[rows]
         waiting = self.waiting[len(ok) :]
         if self.values is not None and self.ok is not None:
-            values, ok = torch.cat([self.values, values]), torch.cat([self.ok, ok])
+            values, ok = joined_values([self.values, values]), torch.cat([self.ok, ok])
         if len(waiting):
             return replace(self, waiting=waiting, values=values, ok=ok)
         return self._resumed(replace(runs, values=values, ok=ok), task, seed)

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_eki._evaluation.runs import Runs
+from torch_eki._evaluation.runs import Runs, joined_values
 from torch_eki._math.random import seeded
 from torch_eki._methods.posterior.gaussian import Gaussian, inside
 from torch_eki._methods.posterior.roughness import expansion, neighbours, roughness
@@ -117,10 +117,10 @@ class Design:
         members = inside(members, self.like, problem)
         points = torch.cat([centre[None], neighbours(centre, members[0]), members])
         rounds = [task.run(chunk.clone()) for chunk in points.split(self.most)]
-        values = torch.cat([runs.values for runs in rounds])
+        values = joined_values([runs.values for runs in rounds])
         ok = torch.cat([runs.ok for runs in rounds])
         if not ok.any():
-            values[0] = task.run(centre[None].clone(), need=1).values[0]
+            values = joined_values([task.run(centre[None].clone(), need=1).values, values[1:]])
             ok[0] = True
         noise = roughness(replace(rounds[0], values=values, ok=ok))
         runs = replace(rounds[0], values=values[ok], ok=ok[ok])
