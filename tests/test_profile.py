@@ -234,3 +234,12 @@ def test_a_profile_saved_by_an_older_release_begins_again(budget, tmp_path, monk
     assert found.converged
     assert found.evaluations > old.evaluations
     assert (found.low[1], found.high[1]) == pytest.approx(rate_interval(), rel=2e-3)
+
+
+@pytest.mark.parametrize("model", [decay, lambda p: p[0] * p[1] * T])
+def test_an_exact_fit_asks_for_the_noise_at_once(model):
+    counted = Recorded(model)
+    with pytest.raises(ValueError, match=r"fits the data exactly.*Pass noise_std"):
+        profile(counted, model([2, 0.7]), [2, 0.7])
+    assert len(counted.points) < 100
+    assert profile(model, model([2, 0.7]), [2, 0.7], noise_std=0.1, seed=0).converged

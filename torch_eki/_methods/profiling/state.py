@@ -174,6 +174,11 @@ class Profiling(Wrapper, kind="profile"):
 
     def _branched(self, problem: Problem) -> Profiling:
         """With the first fit of every branch begun."""
+        if self.request.freedom and not self.least:
+            raise ValueError(
+                "The model fits the data exactly, so the residuals show no noise for the "
+                "intervals to rest on. Pass noise_std."
+            )
         point, factor = self.estimate(), self.uncertainty()
         state, box = replace(self, fits=()), problem.bounds or Bounds.unlimited(point)
         for index in self.request.indices:
