@@ -224,7 +224,7 @@ def test_growth_is_told_from_a_fault_at_the_same_point(rate, unit):
 def test_a_likelihood_goes_on_after_a_small_first_round_has_failed(prior):
     model = Faulty(lambda outputs, _, call: None if call <= 5 else outputs)
     options = {"bounds": ([0, 0], [5, 5]), "prior": prior, "ensemble_size": 2, "seed": 0}
-    result = solve(model, Y, likelihood=normal, **options)
+    result = solve(model, Y, likelihood=normal, max_evaluations=150, **options)
     assert result.failures == 5
     np.testing.assert_allclose(result.x, TRUTH, atol=0.01)
 

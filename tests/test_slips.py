@@ -100,12 +100,12 @@ def test_a_flat_field_on_an_oblong_grid_is_asked_for_its_shape():
 
 
 @pytest.mark.parametrize("grouped", [False, True])
-@pytest.mark.parametrize("slip", ["module", "sequence", "method"])
+@pytest.mark.parametrize("slip", ["module", "sequence", "method", "none"])
 def test_a_model_in_place_of_its_parameters_is_told_what_to_pass(slip, grouped):
     net = torch.nn.Linear(2, 1)
     given = {"module": net, "sequence": torch.nn.Sequential(net), "method": net.parameters}
     with pytest.raises(TypeError, match=r"params must be tensors.*model\.parameters\(\)"):
-        TEKIOptimizer([{"params": given[slip]}] if grouped else given[slip])
+        TEKIOptimizer([{"params": given.get(slip)}] if grouped else given.get(slip))
 
 
 def test_a_parameter_list_is_not_taken_for_a_model():

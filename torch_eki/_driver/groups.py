@@ -1,9 +1,9 @@
 """The settings of a parameter group."""
 
 import difflib
-from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,17 +17,19 @@ _LARGEST_GRADIENT_RATE = 0.01
 
 
 def require_parameters(params: Any) -> None:
-    """Refuse a model, or its uncalled ``parameters``, in place of the tensors."""
+    """Refuse a model, its uncalled ``parameters``, or anything else that holds no tensors."""
     if isinstance(params, torch.nn.Module):
         # A ParameterList is a module too, and does hold tensors.
-        if isinstance(params, Iterable) and all(isinstance(item, Tensor) for item in params):
+        if np.iterable(params) and all(isinstance(item, Tensor) for item in params):
             return
         what, cure = f"the module {type(params).__name__} itself", "Pass model.parameters()."
     elif callable(params):
         what = "a function"
         cure = "Call it, as in model.parameters(). To fit a function's arguments, use solve."
-    else:
+    elif isinstance(params, Tensor) or np.iterable(params):
         return
+    else:
+        what, cure = type(params).__name__, "Pass a list of tensors, or model.parameters()."
     raise TypeError(f"params must be tensors or parameter groups, got {what}. {cure}")
 
 
