@@ -48,6 +48,13 @@ def test_convergence_above_a_minimum(ax):
     assert ax.lines[0].get_xydata().tolist() == [[0, 4], [1, 2]]
 
 
+def test_a_loss_that_goes_below_zero_is_drawn_whole(ax):
+    history = [{"evaluations": i, "loss": loss} for i, loss in enumerate([5, 0, -38])]
+    plot_convergence(history, ax=ax)
+    assert ax.lines[0].get_xydata().tolist() == [[0, 5], [1, 0], [2, -38]]
+    assert ax.get_yscale() == "linear"
+
+
 def test_the_fit_is_drawn_in_order_with_missing_data(ax):
     outputs = torch.tensor([4.0, 5, 6], requires_grad=True)
     plot_fit([1, np.nan, 3], outputs, noise_std=0.5, locations=[2, 0, 1], ax=ax)

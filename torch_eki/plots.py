@@ -43,7 +43,8 @@ def plot_convergence(
     """The loss or the spread from a result's history, less ``minimum``, on a log scale.
 
     Flow time is on a log scale too, so that a power of t is a straight line. Rows that
-    a log scale cannot show are left out.
+    a log scale cannot show are left out. But without ``minimum``, a loss that goes below
+    zero, as a log-likelihood may, is on a linear scale.
     """
     _require_choice("quantity", quantity, ("loss", "spread"))
     _require_choice("against", against, ("evaluations", "rounds", "step", "time"))
@@ -55,11 +56,13 @@ def plot_convergence(
             "against='time' needs a run of a flow, but this history has no time above 0. "
             "Use against='evaluations'."
         )
-    shown = (y > 0) & ((x > 0) | (against != "time"))
+    signed = not minimum and bool((y < 0).any())
+    shown = ((y > 0) | signed) & ((x > 0) | (against != "time"))
     ax = _axes(ax)
     ax.plot(x[shown], y[shown], **style)
     ax.set(xlabel=against, ylabel=quantity + (" above the minimum" if minimum else ""))
-    ax.set(xscale="log" if against == "time" else "linear", yscale="log")
+    ax.set(xscale="log" if against == "time" else "linear")
+    ax.set(yscale="linear" if signed else "log")
     return ax
 
 
