@@ -44,7 +44,8 @@ class Result:
             collapsing flow's spread is no uncertainty.
         evaluations: single runs of the model.
         rounds: batches of runs that had to follow one another.
-        failures: runs that raised, or gave NaN, infinity or an absurd outlier.
+        failures: runs that raised, or gave NaN, infinity or an absurd outlier. A probe at which
+            the outputs have merely grown huge is left out of the fit, but is not counted.
         converged: whether the method's own test found that it had finished.
         message: why it stopped, and a further line for each reason to doubt the fit.
         history: a dict for each step, ready for ``pandas.DataFrame``.
