@@ -14,6 +14,7 @@ from torch_eki._methods.evolution.draws import Draws, normal_scores
 from torch_eki._methods.evolution.record import Best, Trend
 from torch_eki._methods.losses import Losses, losses_at, same_loss
 from torch_eki._methods.protocol import Report, State, Task, Verdict
+from torch_eki._methods.subspace.verdicts import FLAT, HELD, NOISE_LIMIT
 from torch_eki._parts.convergence import negligible
 from torch_eki._problem.problem import Problem, Start
 
@@ -115,7 +116,7 @@ class Evolution(State, kind="evolution"):
             state, draws, found = state._opened(task, draws, found)
         if not state.reach:  # Another batch may show more, so the next step tries again.
             moving = self.variances if task.rates is None else self.variances * task.rates
-            return self, Report(loss, verdict=verdicts.FLAT if moving.any() else verdicts.HELD)
+            return self, Report(loss, verdict=FLAT if moving.any() else HELD)
         state = state._updated(task, draws, found)._judged(task.problem, found)
         closed = state.verdict == verdicts.MINIMUM
         if closed and verdicts.beside_wall(state.best, state.distribution, task):
@@ -252,7 +253,7 @@ class Evolution(State, kind="evolution"):
     def _followed(self, problem: Problem, loss: float) -> Evolution:
         """After one more run of a noisy black box at the estimate."""
         if self.distribution.collapsed(problem):
-            return replace(self, trend=Trend(), verdict=verdicts.NOISE_LIMIT)
+            return replace(self, trend=Trend(), verdict=NOISE_LIMIT)
         if loss == math.inf:
             return self
         centre, worth = self.distribution.centre, negligible(loss, problem)
@@ -261,7 +262,7 @@ class Evolution(State, kind="evolution"):
             return replace(self, trend=trend)
         # If the members are no worse than the estimate, that is no sign of a minimum.
         blind = trend.gains < 2 and self.success > _SUCCESS
-        verdict = verdicts.ONLY_NOISE if blind else verdicts.NOISE_LIMIT
+        verdict = verdicts.ONLY_NOISE if blind else NOISE_LIMIT
         return replace(self, trend=trend, verdict=verdict)
 
     def _finished(self, task: Task) -> tuple[Evolution, Report]:

@@ -12,17 +12,10 @@ from torch_eki._problem.problem import Problem
 
 MINIMUM = Verdict(True, "Converged: the members have closed in on a minimum.")
 PLATEAU = Verdict(True, "Converged on a plateau: no member within or beyond it is lower.")
-NOISE_LIMIT = Verdict(True, "Converged as far as the model's noise allows.")
 ONLY_NOISE = Verdict(False, "Stalled: the model's noise hides any effect of the parameters.")
 WALL = Verdict(False, "Stalled beside points at which the model fails.")
-HELD = Verdict(False, "Stalled: spread, lr or bounds hold every parameter still.")
 STAGNANT = Verdict(
     False, "Stalled: the members find nothing lower, but have not closed in on a minimum."
-)
-FLAT = Verdict(
-    False,
-    "Stalled: the model ignores its parameters, however far they are moved. Check that it "
-    "uses the values that it is given.",
 )
 
 _PAIRS, _WIDTHS = 8, 10  # Of the runs that look for a wall, and how far out they lie.

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torch_eki._methods.protocol import Verdict
+from torch_eki._methods.subspace import verdicts
 from torch_eki._methods.subspace.stencil import Stencil
 
 # The share of a batch's loss that a step gains by overfitting is about the number of
@@ -98,6 +99,4 @@ class Annealing:
         """For a noisy model of fixed data: why further steps would not help, if so."""
         if self.idle < _IDLE:
             return None
-        if self.stationary:
-            return Verdict(True, "Converged as far as the model's noise allows.")
-        return Verdict(False, "Stalled: the model's noise hides any further improvement.")
+        return verdicts.NOISE_LIMIT if self.stationary else verdicts.HIDDEN

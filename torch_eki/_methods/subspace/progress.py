@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from torch_eki._math.subproblem import trust_step
 from torch_eki._methods.protocol import Verdict
+from torch_eki._methods.subspace import verdicts
 from torch_eki._methods.subspace.model import QuadraticModel
 from torch_eki._methods.subspace.stencil import Stencil
 from torch_eki._parts.convergence import Progress, negligible
@@ -74,14 +75,8 @@ class Monitor:
             turns = 0 if iterate.inner.equal(iterate.movable) else 2 * iterate.count
             patience = max(3, turns // len(stencil.runs.ok))
         if self.settled >= _SETTLED * patience:
-            return Verdict(True, "Converged: no direction lowers the loss any further.")
-        if self.progress.idle >= _STUCK * patience:
-            return Verdict(
-                False,
-                "Stalled: steps no longer lower the loss, but this is not a smooth "
-                "minimum. The model may have kinks or jumps here, or fail nearby.",
-            )
-        return None
+            return verdicts.MINIMUM
+        return verdicts.NOT_SMOOTH if self.progress.idle >= _STUCK * patience else None
 
 
 def _at_minimum(stencil: Stencil, model: QuadraticModel, sweep: float, stuck: bool) -> bool:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_eki._math.random import normal
 from torch_eki._methods.losses import losses_at, same_loss, worth
 from torch_eki._methods.protocol import Report, State, Task, Verdict
+from torch_eki._methods.subspace import verdicts
 from torch_eki._methods.subspace.axis_slopes import AxisSlopes, axis_slopes
 from torch_eki._parts.trust_region import Attempt, Outcome, search
 from torch_eki._problem.problem import Problem
@@ -134,7 +135,7 @@ class QuasiNewton(State, kind="subspace/quasi-newton"):
     def stride(self) -> float | None:
         """How far the last n steps have moved a parameter, in units. None on a plateau."""
         steps = self.memory.steps[-len(self.units) :]
-        if not len(steps) or self.verdict == _PLATEAU:
+        if not len(steps) or self.verdict == verdicts.PLATEAU:
             return None
         return float(steps.sum(0).square().mean().sqrt())
 
@@ -244,7 +245,7 @@ class QuasiNewton(State, kind="subspace/quasi-newton"):
         least = worth(self.value, slopes.precision, task.problem)
         gain, width = accepted.actual if accepted else 0.0, self.width(self.central)
         if self.blind > 1 and gain > least:
-            return replace(self, verdict=_PLATEAU)
+            return replace(self, verdict=verdicts.PLATEAU)
         if not self.central:
             short = not accepted or accepted.length < _COARSER * width
             return replace(self, central=short or gain <= least or not slopes.known)
@@ -258,7 +259,7 @@ class QuasiNewton(State, kind="subspace/quasi-newton"):
         if width >= _WIDEST:
             settled = slopes.known and promise <= _COARSER * least
             return replace(
-                self, verdict=self._at_minimum(task, least) if settled else _NOT_SMOOTH
+                self, verdict=self._at_minimum(task, least) if settled else verdicts.NOT_SMOOTH
             )
         return replace(self, coarsening=self.coarsening * _COARSER, idle=0)
 
@@ -266,7 +267,7 @@ class QuasiNewton(State, kind="subspace/quasi-newton"):
         """Parameters without a slope may be on a plateau, so look further along them."""
         assert self.last is not None and self.value is not None
         if not self.last.level.any():
-            return _CONVERGED
+            return verdicts.MINIMUM
         reaches = self.units.new_tensor([0.25, 1, 4, 16])[:, None]
         steps = normal((4, len(self.units)), self.units, task.generator) * reaches
         steps *= self.last.level * self.units
@@ -274,13 +275,4 @@ class QuasiNewton(State, kind="subspace/quasi-newton"):
         if task.problem.bounds is not None:
             task.problem.bounds.clip_(points)
         lower = (losses_at(task, points).values < self.value - least).any()
-        return _PLATEAU if lower else _CONVERGED
-
-
-_CONVERGED = Verdict(True, "Converged: no direction lowers the loss any further.")
-_PLATEAU = Verdict(False, "Stalled on a plateau, where some parameters show no slope.")
-_NOT_SMOOTH = Verdict(
-    False,
-    "Stalled: steps no longer lower the loss, but this is not a smooth minimum. The model "
-    "may have kinks or jumps here, or fail nearby.",
-)
+        return verdicts.PLATEAU if lower else verdicts.MINIMUM

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_eki._math.random import normal
 from torch_eki._methods.protocol import Report, State, Task, Verdict
+from torch_eki._methods.subspace import verdicts
 from torch_eki._methods.subspace.annealing import Annealing
 from torch_eki._methods.subspace.damping import Damping
 from torch_eki._methods.subspace.difference_step import FIRST, WIDEST, DifferenceStep
@@ -194,13 +195,9 @@ class Subspace(State, kind="subspace", version=2):
 
     def _verdict(self, stencil: Stencil) -> Verdict | None:
         if not stencil.iterate.count:
-            return Verdict(False, "Stalled: spread, lr or bounds hold every parameter still.")
+            return verdicts.HELD
         if stencil.flat and self.width.exhausted:
-            return Verdict(
-                False,
-                "Stalled: the model ignores its parameters, however far they are moved. "
-                "Check that it uses the values that it is given.",
-            )
+            return verdicts.FLAT
         if self.monitor.deterministic:
             return self.monitor.verdict(stencil)
         # A closure may bring new data at any step.
