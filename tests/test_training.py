@@ -190,6 +190,13 @@ def test_lr_scales_the_step_of_each_group():
     torch.testing.assert_close(part, [whole[0] / 2, whole[1] / 4])
 
 
+def test_a_loss_that_skips_missing_targets_fits_the_others():
+    model, (x, y, excess) = nn.Linear(4, 1), regression(4)
+    x, y = torch.cat([x, x[:9]]), F.pad(y, (0, 0, 0, 9), value=torch.nan)
+    train(model, x, y, 12, loss_fn=lambda a, b: (a - b).square().nanmean())
+    assert excess(model) < 1e-4
+
+
 def test_a_closure_that_draws_its_own_batch_is_refused():
     model, (x, y) = network(2, 24, 1), waves()
     batches = itertools.cycle(torch.arange(250).split(50))

@@ -43,6 +43,13 @@ def test_the_expansion_is_that_of_autograd(loss):
     torch.testing.assert_close(curvature, torch.autograd.functional.hessian(along, zero))
 
 
+def test_the_gradient_is_right_where_autograd_gives_nan():
+    base, slopes, targets = random(0, 12, (5, 12), 12)
+    targets[::3] = torch.nan
+    gradient, _ = quadratic(lambda row: (row - targets).square().nansum() / 2, base, slopes)
+    torch.testing.assert_close(gradient, slopes @ (base - targets).nan_to_num())
+
+
 def test_a_loss_that_is_not_convex_gets_a_semidefinite_curvature():
     base, slopes = random(0, 12, (5, 12))
     _, curvature = quadratic(lambda row: row.square().log1p().sum(), 5 * base, slopes)

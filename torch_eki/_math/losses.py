@@ -10,6 +10,7 @@ Loss = Callable[[Tensor], Tensor]
 
 # In units of the outputs' size. A kink nearer than the last rung counts as that far.
 _LADDER = tuple(4.0**power for power in range(1, -7, -1))
+_NEAR = 5e-3  # Of a slope: the cube root of float32's epsilon, as suits central differences.
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,8 @@ def quadratic(loss: Loss, base: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]
         curved = _gradient(loss.information, row) if hasattr(loss, "information") else pull
         bent = _hessian_products(curved, row, slopes)
     gradient = slopes @ pull.detach()
+    if not gradient.isfinite().all():  # As at a cusp, or for nanmean over missing targets.
+        gradient = _differences(loss, row.detach(), slopes)
     if bent is None:
         return gradient, gradient.new_zeros(len(slopes), len(slopes))
     return gradient, semidefinite(bent @ slopes.T)
@@ -125,6 +128,12 @@ def _gradient(loss: Loss, row: Tensor) -> Tensor:
         )
     (pull,) = torch.autograd.grad(value, row, create_graph=True, materialize_grads=True)
     return pull
+
+
+def _differences(loss: Loss, row: Tensor, slopes: Tensor) -> Tensor:
+    """``(d,)``: the gradient along each slope, by central differences."""
+    rises = [loss(row + offset) - loss(row - offset) for offset in _NEAR * slopes]
+    return torch.stack(rises).detach().double() / (2 * _NEAR)
 
 
 def _hessian_products(pull: Tensor, row: Tensor, slopes: Tensor) -> Tensor | None:
