@@ -205,9 +205,13 @@ def test_a_closure_that_draws_its_own_batch_is_refused():
         optimizer.step(lambda: (model(x[rows := next(batches)]), y[rows]))
 
 
-def test_targets_that_depend_on_the_parameters_are_those_of_the_centre():
+@pytest.mark.parametrize("vectorize", [False, True])
+@pytest.mark.parametrize("method", ["auto", "subspace"])
+def test_targets_that_depend_on_the_parameters_are_those_of_the_centre(method, vectorize):
     model, (x, _) = network(2, 24, 1), waves()
-    goal = model(x).detach() + 1
-    optimizer = TEKIOptimizer(model.parameters(), loss_fn=F.mse_loss, seed=0)
-    assert optimizer.step(lambda: (model(x), model(x) + 1)) == pytest.approx(1)
-    assert F.mse_loss(model(x), goal) < 0.9
+    options = {"method": method, "vectorize": vectorize}
+    optimizer = TEKIOptimizer(model.parameters(), loss_fn=F.mse_loss, seed=0, **options)
+    for _ in range(5):
+        goal = model(x).detach() + 1
+        assert optimizer.step(lambda: (model(x), model(x) + 1)) == pytest.approx(1)
+        assert F.mse_loss(model(x), goal) < 0.9

@@ -32,6 +32,12 @@ def outputs_of(result: Any) -> Tensor:
     return torch.cat([part.flatten() for part in parts]) if parts else torch.empty(0)
 
 
+def target_tensors(result: Any) -> list[Tensor]:
+    """The tensors among the targets, if the closure returned targets."""
+    leaves = tree_leaves(result[1]) if isinstance(result, tuple) else []
+    return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
+
+
 def is_structured(outputs: Any) -> bool:
     """Whether it is a dict, or a list or tuple that holds more than plain numbers."""
     if isinstance(outputs, list | tuple):

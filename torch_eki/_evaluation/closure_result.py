@@ -7,13 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 from torch_eki._evaluation.closure_outputs import (
     is_table,
     outputs_of,
     precision_of,
     restructured,
+    target_tensors,
 )
 from torch_eki._evaluation.runner import all_ok, half_square
 from torch_eki._evaluation.runs import Runs
@@ -31,8 +32,7 @@ _ONE_BATCH = (
 
 def targets_of(result: Any) -> list[Tensor]:
     """Copies of the tensors among the targets, if the closure returned targets."""
-    leaves = tree_leaves(result[1]) if isinstance(result, tuple) else []
-    return [leaf.detach().nan_to_num() for leaf in leaves if isinstance(leaf, Tensor)]
+    return [leaf.detach().nan_to_num() for leaf in target_tensors(result)]
 
 
 def same_targets(result: Any, first: list[Tensor]) -> bool:

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
-from torch_eki._evaluation.closure_outputs import outputs_of, restructured
+from torch_eki._evaluation.closure_outputs import outputs_of, restructured, target_tensors
 from torch_eki._problem.packing import Packing
 
 
@@ -36,18 +37,22 @@ def run_vectorized(
     """The ``(m, ...)`` outputs under ``vmap``, and the result for the first point."""
     results = []
 
-    def member(*tensors: Tensor) -> Tensor:
+    def member(*tensors: Tensor) -> tuple[Tensor, list[Tensor]]:
         mode = _Substitute(dict(zip(map(id, packing.tensors), tensors, strict=True)))
         with mode:
-            results.append(closure())
-            return mode.swap(outputs_of(results[0]))
+            results.append(result := closure())
+            outputs = mode.swap(outputs_of(result))
+        # Targets may depend on the parameters too, and then must leave vmap as its results.
+        return outputs, target_tensors(result)
 
     pieces = zip(packing.unpack(points), packing.dtypes, strict=True)
-    outputs = torch.vmap(member, randomness="same")(*(p.to(dtype) for p, dtype in pieces))
-    outputs = outputs.detach()
-    if isinstance(result := results[0], tuple):
-        return outputs, (restructured(outputs[0], result[0]), result[1])
-    return outputs, restructured(outputs[0], result)
+    together = torch.vmap(member, randomness="same")
+    outputs, targets = together(*(piece.to(dtype) for piece, dtype in pieces))
+    outputs, result = outputs.detach(), results[0]
+    if not isinstance(result, tuple):
+        return outputs, restructured(outputs[0], result)
+    own = tree_map_only(Tensor, lambda _: targets.pop(0)[0], result[1])
+    return outputs, (restructured(outputs[0], result[0]), own)
 
 
 def agree(vectorized: Tensor, looped: Tensor, precision: float) -> bool:
