@@ -10,7 +10,7 @@ from torch import Tensor, distributed
 from torch.utils._pytree import tree_map_only
 
 from torch_eki._evaluation.closure import Closure
-from torch_eki._evaluation.runner import Model, Runner, all_ok, half_square
+from torch_eki._evaluation.runner import Model, Runner, all_ok
 from torch_eki._evaluation.runs import Runs
 from torch_eki._problem.packing import Groups
 
@@ -115,7 +115,7 @@ class _Pooled:
             pairs = zip(self._losses, row.split(sizes), strict=True)
             return torch.stack([loss(part).double() for loss, part in pairs]).mean()
 
-        loss = half_square if own.kind == "residuals" else mean_loss
+        loss = own.loss if own.kind == "residuals" else mean_loss
         return Runs(pooled, all_ok(pooled), own.kind, precision, loss), {}
 
     def _begin(self, own: Runs, device: torch.device) -> None:

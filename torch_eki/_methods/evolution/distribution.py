@@ -94,11 +94,14 @@ class Distribution:
         shaped = shaped.mul_(self.width).to(self.centre)
         return self.metric.colour_(shaped, problem).mul_(self.factors)
 
-    def sample(self, count: int, task: Task) -> Tensor:
-        """``(count, n)``: independent offsets of the parameters that may move."""
-        rows = normal((count, len(self.path)), self.path, task.generator)
+    def moves(self, rows: Tensor, task: Task) -> Tensor:
+        """As ``offsets``, but zero for the parameters that a zero lr holds."""
         offsets = self.offsets(rows, task.problem)
         return offsets if task.rates is None else offsets.mul_(task.rates > 0)
+
+    def sample(self, count: int, task: Task) -> Tensor:
+        """``(count, n)``: independent ``moves``."""
+        return self.moves(normal((count, len(self.path)), self.path, task.generator), task)
 
     def points_(self, offsets: Tensor, problem: Problem) -> Tensor:
         """The ends of ``(m, n)`` offsets, which it may overwrite, inside the bounds."""

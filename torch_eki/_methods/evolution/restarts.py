@@ -89,12 +89,13 @@ class Restarts(Wrapper, kind="evolution/restarts"):
             return self, Report(self.lowest.loss, verdict=self.lowest.verdict)
         inner, report = self.inner.advance(task)
         state, loss = replace(self, inner=inner), inner.loss()
+        report = report if known is None else replace(report, loss=known)
         if report.verdict is None or loss is None:  # Noisy runs cannot be compared.
-            return state, replace(report, loss=report.loss if known is None else known)
+            return state, report
         state = state._ended(Minimum(inner.estimate(), loss, report.verdict), task)
         assert state.lowest is not None
         verdict = state.lowest.verdict if state.done else None
-        return state, Report(report.loss if known is None else known, verdict=verdict)
+        return state, Report(report.loss, verdict=verdict)
 
     def _leader(self) -> Minimum | None:
         loss = self.inner.loss()

@@ -138,10 +138,6 @@ class Evolution(State, kind="evolution"):
         twins = count // 2 if full or self.twin_product > 0 else max(count // 8, 1)
         return Draws.of(count, twins, self.distribution.path, full, generator)
 
-    def _offsets(self, task: Task, draws: Draws) -> Tensor:
-        offsets = self.distribution.offsets(draws.rows, task.problem)
-        return offsets if task.rates is None else offsets.mul_(task.rates > 0)
-
     def _run(self, task: Task) -> tuple[Evolution, Draws, Losses, float]:
         """The state with its record of one round, that round, and Φ at the estimate.
 
@@ -153,7 +149,8 @@ class Evolution(State, kind="evolution"):
         repeats = leads or best.due(self.generation)
         draws = self._draws(max(self.size - 1 - repeats, 2), task.generator)
         centre = distribution.centre if best.repeatable else self.estimate()
-        points = [centre[None], distribution.points_(self._offsets(task, draws), problem)]
+        members = distribution.points_(distribution.moves(draws.rows, task), problem)
+        points = [centre[None], members]
         points.insert(0 if leads else 2, best.point[None][: int(repeats)])
         found = losses_at(task, torch.cat(points), need=int(not best.repeatable))
         loss = best.loss if best.repeatable and not leads else found.first
@@ -192,7 +189,7 @@ class Evolution(State, kind="evolution"):
         """
         if self.distribution.metric.given or not found.first < found.values[1:].min():
             return False
-        offsets = self._offsets(task, draws)
+        offsets = self.distribution.moves(draws.rows, task)
         offsets -= self.distribution.centre * (offsets != 0)
         chance = losses_at(task, self.distribution.points_(offsets, task.problem))
         return found.first < 2 * chance.least - float(chance.values.median())

@@ -82,10 +82,8 @@ class DifferenceStep:
         runs = task.run(torch.addr(stencil.iterate.centre, row.new_tensor([_NEAR, 0.5]), row))
         if not runs.ok.all():
             return self
-        (near, half), far = (
-            (runs.values - stencil.base).cpu().numpy(),
-            slopes[index].cpu().numpy(),
-        )
+        near, half = (runs.values - stencil.base).cpu().numpy()
+        far = slopes[index].cpu().numpy()
         bend = far - 2 * half
         noise = noise_level(near[None], (_NEAR * (far - 2 * (1 - _NEAR) * bend))[None])
         stepped = _RECALL if moves_in_steps(near, far) else max(self.stepped - 1, 0)

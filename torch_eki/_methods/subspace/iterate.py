@@ -33,9 +33,8 @@ class Iterate:
 
     @classmethod
     def of(cls, task: Task, metric: Metric, centre: Tensor) -> Iterate:
-        inner = movable = (
-            metric.scale if task.rates is None else metric.scale * task.rates
-        ) > 0
+        scale = metric.scale if task.rates is None else metric.scale * task.rates
+        inner = movable = scale > 0
         if (bounds := task.problem.bounds) is not None:
             inner = movable & (centre > bounds.low) & (centre < bounds.high)
         return cls(task, metric, centre, movable, inner, int(movable.count_nonzero()))

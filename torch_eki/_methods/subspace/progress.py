@@ -85,14 +85,10 @@ def _at_minimum(stencil: Stencil, model: QuadraticModel, sweep: float, stuck: bo
         return True
     if stencil.flat or not stencil.runs.ok.all():
         return False
-    iterate, loss = stencil.iterate, stencil.loss
+    iterate, problem, loss = stencil.iterate, stencil.iterate.problem, stencil.loss
     reach = max(iterate.length(iterate.centre), iterate.count**0.5)
     x = trust_step(model.gradient, model.curvature, reach, model.limits())
-    least = (
-        negligible(loss, iterate.problem, _LOOSE)
-        if stuck
-        else negligible(loss, iterate.problem)
-    )
+    least = negligible(loss, problem, _LOOSE) if stuck else negligible(loss, problem)
     # In an exact fit, all of Φ is left to gain, but only by changes below round-off.
     exact = stuck and float(x.norm()) <= 100 * stencil.precision * reach
     return exact or model.gain(x) * sweep <= least

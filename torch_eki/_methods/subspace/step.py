@@ -30,10 +30,8 @@ def attempt(
     stencil: Stencil, model: QuadraticModel, curvature: Tensor, slack: float, radius: float
 ) -> Attempt[Trial]:
     """Run the step for the model's ``curvature`` with any damping, within ``radius``."""
-    task, x = (
-        stencil.iterate.task,
-        trust_step(model.gradient, curvature, radius, model.limits()),
-    )
+    task = stencil.iterate.task
+    x = trust_step(model.gradient, curvature, radius, model.limits())
     wanted = stencil.misfit - _OVERSHOOT * task.target
     if 0 < task.target < stencil.misfit and (gain := model.gain(x)) > wanted:
         # The first t at which t·slope − t²·(slope − gain) reaches what is wanted.
