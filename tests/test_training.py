@@ -102,6 +102,15 @@ def test_hard_thresholds_move(batch):
     assert (model(x).argmax(1) == y).float().mean() > 0.93
 
 
+def test_hard_thresholds_on_fixed_data_do_not_stall_early():
+    x = torch.randn(300, 2)
+    y = (x.norm(dim=1) > 1.2).long()
+    models = [network(2, 16, 2, Threshold) for _ in range(3)]
+    ends = [train(model, x, y, 30, None, F.cross_entropy, vectorize=True) for model in models]
+    assert all(losses.diff().max() < 1e-6 for losses in ends)
+    assert sum(losses[-1] for losses in ends) / 3 < 0.15
+
+
 def test_outputs_in_bfloat16():
     model = network(64, 16, 10)
     with torch.autocast("cpu", torch.bfloat16):

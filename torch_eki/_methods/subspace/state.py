@@ -124,8 +124,9 @@ class Subspace(State, kind="subspace", version=2):
 
     def advance(self, task: Task) -> tuple[State, Report]:
         stencil, width = self._stencil(Iterate.of(task, self.metric, self.centre))
-        if stencil.fallback is not None:
-            return self.moved_to(stencil.fallback, task.problem), Report(stencil.loss)
+        if stencil.misfit == torch.inf:  # The centre's own run has failed.
+            point, loss = stencil.lowest()
+            return self.moved_to(point, task.problem), Report(loss)
         state = replace(
             self,
             width=width.after(stencil),
@@ -156,13 +157,20 @@ class Subspace(State, kind="subspace", version=2):
         radius = max(self.radius, float(stencil.directions.lengths.mean()))
         model = self._model(stencil, radius)
         curvature, fixed = model.curvature, self.monitor.deterministic
+        jumps, task = fixed and self.width.stepped, stencil.iterate.task
         if not fixed:
             curvature, radius = self.damping.apply(stencil, model, radius)
+        elif jumps:  # The last step's failures say little about slopes at another width.
+            radius = max(radius, _FIRST_RADIUS * stencil.iterate.count**0.5)
         run = partial(attempt, stencil, model, curvature, 2 * self.width.loss_noise)
         outcome = search(run, radius, _TRIES)
         last, centre, loss = outcome.attempts[-1], self.centre, stencil.loss
         if outcome.accepted:
             centre, loss = last.trial.centre, last.trial.loss
+        if jumps and task.lr == 1 and task.rates is None:
+            # Slopes across jumps are rough, so a member may beat the step. It is then taken,
+            # as in Kelley's implicit filtering.
+            centre, loss = min((centre, loss), stencil.lowest(), key=lambda pair: pair[1])
         monitor = self.monitor.ended(stencil, model, loss, last.predicted)
         state = replace(self, centre=centre, radius=outcome.radius, monitor=monitor)
         if fixed:

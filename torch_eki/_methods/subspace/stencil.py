@@ -22,7 +22,6 @@ class Stencil:
         directions: those whose runs succeeded.
         slopes: ``(d, K)``, how the values change along them.
         misfit, loss: at the centre, without and with the penalty.
-        fallback: if the centre's own run failed, the best member, for which they then stand.
     """
 
     iterate: Iterate
@@ -31,22 +30,25 @@ class Stencil:
     slopes: Tensor
     misfit: float
     loss: float
-    fallback: Tensor | None
 
     @classmethod
     def of(cls, iterate: Iterate, directions: Directions) -> Stencil:
         """Run the round."""
-        centre, rows, problem = iterate.centre, directions.rows, iterate.problem
-        runs = iterate.task.run(_points(centre, rows), need=1)
-        slopes, misfit, fallback = runs.values[1:] - runs.values[0], runs.misfit(0), None
-        if misfit == torch.inf:
-            misfit, best = min((runs.misfit(i), i) for i in range(len(runs.ok)))
-            centre = centre + rows[best - 1] if best else centre
-            fallback = centre if problem.bounds is None else problem.bounds.clip(centre)
+        runs = iterate.task.run(_points(iterate.centre, directions.rows), need=1)
+        slopes, misfit = runs.values[1:] - runs.values[0], runs.misfit(0)
         if not runs.ok.all():
             directions, slopes = directions.select(runs.ok[1:]), slopes[runs.ok[1:]]
-        loss = misfit + problem.penalty.value(centre)
-        return cls(iterate, runs, directions, slopes, misfit, loss, fallback)
+        loss = misfit + iterate.problem.penalty.value(iterate.centre)
+        return cls(iterate, runs, directions, slopes, misfit, loss)
+
+    def lowest(self) -> tuple[Tensor, float]:
+        """The point with the least misfit, which may be the centre, and its Φ."""
+        point, problem, runs = self.iterate.centre, self.iterate.problem, self.runs
+        misfit, best = min((runs.misfit(row), row) for row in range(len(runs.ok)))
+        if best:
+            point = point + self.directions.rows[int(runs.ok[1:best].sum())]
+            point = point if problem.bounds is None else problem.bounds.clip_(point)
+        return point, misfit + problem.penalty.value(point)
 
     @property
     def base(self) -> Tensor:
