@@ -1,7 +1,7 @@
 """Train a network of hard thresholds, through which backpropagation carries nothing.
 
-Adam gets a gradient for the last layer alone, and cannot move the thresholds. The ensemble
-widens by itself until it sees them.
+Adam gets a gradient for the last layer alone, and cannot move the thresholds. The default
+method moves them, but often stalls on a network this small, so this asks for evolution.
 """
 
 import argparse
@@ -31,7 +31,9 @@ def rings(count: int, seed: int) -> tuple[Tensor, Tensor]:
 
 
 def by_ensemble(model: nn.Module, x: Tensor, y: Tensor, steps: int, seed: int) -> list[float]:
-    optimizer = TEKIOptimizer(model.parameters(), loss_fn=cross_entropy, seed=seed)
+    optimizer = TEKIOptimizer(
+        model.parameters(), loss_fn=cross_entropy, method="evolution", seed=seed
+    )
     return [float(optimizer.step(lambda: (model(x), y))) for _ in range(steps)]
 
 
@@ -66,7 +68,8 @@ def draw(runs: dict[str, tuple[nn.Module, list[float]]], x: Tensor, y: Tensor) -
         ax.scatter(*x.T, c=y, cmap="coolwarm", s=8)
         ax.set(title=name, aspect="equal", xticks=(), yticks=())
         curves.plot(losses, label=name)
-    curves.set(title="Training loss", xlabel="steps", ylabel="cross-entropy", ylim=0)
+    steps = "steps (Adam runs the network once in each,\nand TEKIOptimizer about 20 times)"
+    curves.set(title="Training loss", xlabel=steps, ylabel="cross-entropy", ylim=0)
     curves.legend()
     return figure
 
