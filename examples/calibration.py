@@ -20,6 +20,7 @@ HOURS, BLOOD, URINE = np.array(
     ]
 )
 DATA = {"blood": BLOOD, "urine": URINE}
+UNITS = {"blood": "mg/l", "urine": "mg"}
 BOUNDS = {"uptake": (0.5, 100), "removal": (0.01, 0.4), "volume": (1, 100), "renal": (0, 1)}
 
 
@@ -33,7 +34,7 @@ def model(p: dict[str, float]) -> dict[str, np.ndarray]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="draw fewer samples")
-    parser.add_argument("--output", type=Path, default=Path("figures"))
+    parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parser.parse_args()
 
     # There is no start, so the box is searched. Each series gets its own noise level.
@@ -46,7 +47,9 @@ if __name__ == "__main__":
     draws = fit.sample(50 if arguments.quick else 1000, seed=0)
     shown = {"noise_std": fit.noise_std, "locations": HOURS, "draws": draws, "model": model}
     for name, ax in zip(DATA, axes[:, 0], strict=True):
-        plots.plot_fit(DATA, model(fit.x), series=name, ax=ax, **shown).set_xlabel("hours")
+        plots.plot_fit(DATA, model(fit.x), series=name, ax=ax, **shown)
+        ax.set(xlabel="hours", ylabel=f"{name} ({UNITS[name]})")
     plots.plot_profiles(intervals, axes=axes[:, 1:])
     arguments.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(arguments.output / "calibration.png")
+    figure.savefig(path := arguments.output / "calibration.png")
+    print(f"\nFigure: {path}")

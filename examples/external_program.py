@@ -73,8 +73,9 @@ def main() -> None:
     print("truth:", TRUTH)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
-    plots.plot_convergence(result, ax=left)
-    plots.plot_parameters(result, ax=right, truth=TRUTH)
+    plots.plot_convergence(result, ax=left, marker=".")
+    left.set_title(f"{result.failures} of {result.evaluations} runs failed")
+    plots.plot_parameters(result, ax=right, truth=TRUTH).margins(x=0.2)
     figure.savefig(path := arguments.output / "external_program.png", dpi=120)
     print("figure:", path)
 

@@ -55,14 +55,13 @@ def draw(result: Result, observed: np.ndarray, fitted: np.ndarray) -> Figure:
     count = round(10 / STEP)
     for path, label in ((observed, "observed"), (fitted, "a run at the estimate")):
         paths.plot(STEP * np.arange(count), path[-count:, 0, 0], label=label)
-    paths.set(xlabel="time", ylabel="x", title="Only the statistics can agree", ylim=(-20, 26))
-    paths.legend(ncols=2, loc="upper center")
+    paths.set(xlabel="time", ylabel="x", title="Only the statistics can agree")
     samples = np.asarray(result.sample(500, seed=0))
     posterior.plot(*samples.T, ".", color="0.7", label="posterior draws")
     posterior.plot(*np.asarray(result.x), "o", color="C1", label="estimate")
     posterior.plot(*TRUTH, "k*", markersize=12, label="truth")
-    posterior.set(xlabel="ρ", ylabel="β", title=f"After {result.evaluations} runs")
-    posterior.legend()
+    posterior.set(xlabel="ρ", ylabel="β", title=f"The second fit, in {result.evaluations} runs")
+    figure.legend(ncols=5, loc="outside lower center")
     return figure
 
 

@@ -99,8 +99,8 @@ def draw(results: dict[float, dict[str, list[Run]]]) -> Figure:
         draw_row(field, error, runs)
         field.set_title(f"Noise {noise_std}: the first seed")
         error.set_title("Median and quartiles over the seeds")
-    for ax in axes[0]:
-        ax.legend()
+    lines = [line for ax in axes[0] for line in ax.get_legend_handles_labels()[0]]
+    figure.legend(handles=lines, ncols=len(lines), loc="outside lower center")
     return figure
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 from scipy.optimize import least_squares
 from torch import Tensor
 from tqdm import tqdm
@@ -74,6 +75,13 @@ def run_case(data: Tensor, start: str, size: int) -> Case:
     return Case(start, first, runs, least_loss(data, first, starts))
 
 
+def with_legend(figure: Figure) -> Figure:
+    """One legend below all panels, since they share their lines' styles."""
+    lines, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(lines, labels, ncols=len(lines), loc="outside lower center")
+    return figure
+
+
 def draw_losses(cases: list[Case]) -> Figure:
     figure = Figure(figsize=(10, 5.6), layout="constrained")
     for ax, case in zip(figure.subplots(2, len(cases) // 2).flat, cases, strict=True):
@@ -81,8 +89,9 @@ def draw_losses(cases: list[Case]) -> Figure:
             plot_convergence(run, against="time", ax=ax, label=f"ρ = {rho}")
         ax.axhline(case.minimum, color="k", linestyle=":", label="minimum over the span")
         ax.set(title=case.title)
-    figure.axes[0].legend()
-    return figure
+        ax.yaxis.set_major_formatter(LogFormatter())
+        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+    return with_legend(figure)
 
 
 def draw_rates(cases: list[Case]) -> Figure:
@@ -93,10 +102,9 @@ def draw_rates(cases: list[Case]) -> Figure:
             plot_convergence(run, against="time", minimum=case.minimum, ax=gap)
         late = np.array([END_TIME / 100, END_TIME])
         last = case.runs[0.0].history[-1]["spread"]
-        spread.plot(late, last / 3 * END_TIME / late, "k--", label="slope of 1/t")
+        spread.plot(late, last / 10 * END_TIME / late, "k--", label="slope of 1/t")
         spread.set_title(case.title)
-    figure.axes[0].legend()
-    return figure
+    return with_legend(figure)
 
 
 def draw_estimates(cases: list[Case], truth: Tensor) -> Figure:
@@ -109,8 +117,8 @@ def draw_estimates(cases: list[Case], truth: Tensor) -> Figure:
     for start, ax in axes.items():
         ax.plot(cells, truth, "k--", linewidth=1, label="truth")
         ax.set(title=f"{start}, ρ = 0", xlabel="s", ylabel="u")
-        ax.legend()
-    return figure
+        ax.legend().remove()
+    return with_legend(figure)
 
 
 def late_slope(run: Result) -> float:
