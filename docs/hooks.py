@@ -81,14 +81,18 @@ def _uri(path: Path) -> str:
 
 def _with_docstrings(index: str) -> str:
     """The index with each public name linked to its docstring, and then those."""
+    # A keyword may share its name with a function, so the lists of keywords get no links.
+    before, rest = index.split("## Keywords")
+    unlinked, after = rest.split("## Priors")
     parts = []
     for module, path in MODULES.items():
         parts.append(f"## `{module}`")
         for name in _public_names(ROOT / path):
             parts.append(f"::: {module}.{name}" + NO_SIGNATURE * (name == "Result"))
             parts += [f"::: {kind}{NO_SIGNATURE}" for kind in RETURNED.get(name, [])]
-            index = re.sub(rf"(?m)^\| (`{name}\b[^`]*`)", rf"| [\1][{module}.{name}]", index)
-    return "\n\n".join([index, *parts])
+            link = rf"[\g<0>][{module}.{name}]"
+            before, after = (re.sub(rf"`{name}\b[^`]*`", link, s) for s in (before, after))
+    return "\n\n".join([f"{before}## Keywords{unlinked}## Priors{after}", *parts])
 
 
 def _public_names(path: Path) -> list[str]:
