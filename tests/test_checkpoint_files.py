@@ -72,6 +72,9 @@ def job(name, folder):
         fit(forward=model, checkpoint=folder / "fit.pt", **FLOW)
     elif name == "read-only":
         if not os.getuid():
+            # Whatever torch imports on demand may be out of reach for another user.
+            with tempfile.TemporaryDirectory() as other:
+                fit(forward=curved, checkpoint=shutil.copy(folder / "fit.pt", other))
             os.setuid(65534)  # No folder is read-only for root.
         model = Recorded(curved)
         assert fit(forward=model, checkpoint=folder / "fit.pt").converged and not model.points

@@ -146,7 +146,7 @@ class Checkpoint:
         advice = " It was left as it is: move it away, or choose another path."
         try:
             saved, records = self._file.read()
-        except (PermissionError, IsADirectoryError):
+        except (PermissionError, IsADirectoryError, ImportError, MemoryError):
             raise
         except Exception as error:
             raise ValueError(f"{name} is damaged, or is no checkpoint.{advice}") from error
