@@ -202,6 +202,21 @@ def test_the_jitter_of_an_adaptive_solver_changes_neither_verdict_nor_errors(tol
         np.testing.assert_allclose(result.std, errors, rtol=0.3 if tolerance > 1e-4 else 0.02)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fit_does_not_end_in_a_ripple_of_an_adaptive_solver(seed):
+    def neuron(p, rtol=1e-3):  # FitzHugh and Nagumo's.
+        def slope(_, z):
+            return p[2] * (z[0] - z[0] ** 3 / 3 + z[1]), (p[0] - z[0] - p[1] * z[1]) / p[2]
+
+        return solve_ivp(slope, (0, 20), [-1, 1], t_eval=5 * T, rtol=rtol).y.ravel()
+
+    truth = np.array([0.2, 0.2, 3])
+    errors = noise(0.1, 60, seed)
+    start = truth * np.exp(noise(0.1, 3, seed))
+    result = solve(neuron, neuron(truth, 1e-10) + errors, start, noise_std=0.1, seed=seed)
+    assert result.loss < np.sum((errors / 0.1) ** 2) / 2 + 1  # Φ at the truth.
+
+
 @pytest.mark.skipif(problems.data_folder() is None, reason=problems.NO_DATA)
 def test_boehm_reaches_its_published_loss_soon_and_with_errors():
     boehm, runs = calibration_problems.boehm(), []

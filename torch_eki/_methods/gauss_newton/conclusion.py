@@ -1,4 +1,4 @@
-"""The last look before a verdict, at missing slopes and at any run that was lower."""
+"""The last look before a verdict, at missing slopes, ripples and any run that was lower."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ import numpy as np
 
 from torch_eki._math.subproblem import Array
 from torch_eki._methods.gauss_newton import verdicts
+from torch_eki._methods.gauss_newton.curvature import Curvature
 from torch_eki._methods.gauss_newton.descent import Descent
+from torch_eki._methods.gauss_newton.filtering import WideLook
 from torch_eki._methods.gauss_newton.local import Local
 from torch_eki._methods.gauss_newton.outlook import Outlook
 from torch_eki._methods.gauss_newton.poll import Poll, poll
@@ -31,6 +33,8 @@ def conclude(
     coarse = local.linear.noise_loss > local.variance / 10
     if lower is None and coarse and not descent.stepped:
         lower = _beyond_edge(descent, local, reach, origin, worth)
+    if lower is None and _may_be_a_ripple(descent, local):
+        descent, lower = _past_ripples(descent, outlook, worth)
     if lower is not None:
         return descent, verdict, lower
     if descent.stepped and coarse:
@@ -52,6 +56,31 @@ def conclude(
     return replace(descent, curvature=curvature), verdict, None
 
 
+def way_out(descent: Descent, outlook: Outlook) -> Array | None:
+    """A lower point, if the trust region has collapsed while the slopes promise a gain."""
+    local = outlook.local
+    if not local.gain > local.variance / 10 + local.slack:
+        return None
+    least = descent.here.loss - local.worth - 3 * local.slack
+    return WideLook.of(local, outlook.reach).lower(least)
+
+
+def _may_be_a_ripple(descent: Descent, local: Local) -> bool:
+    """Whether the trust region has collapsed, or an exact model misses the stated noise."""
+    judged = local.model.problem.noise_given and (descent.smooth or local.quiet)
+    return not local.fits and (descent.hemmed or (judged and verdicts.unexplained(local)))
+
+
+def _past_ripples(
+    descent: Descent, outlook: Outlook, worth: float
+) -> tuple[Descent, Array | None]:
+    """The descent with its errors from wide slopes if need be, and any lower point."""
+    look = WideLook.of(outlook.local, outlook.reach)
+    if wide := look.without_ripples():
+        descent = replace(descent, curvature=Curvature.of(wide, outlook.weak, descent.here))
+    return descent, look.lower(descent.here.loss - worth)
+
+
 def _after_lowest_run(
     descent: Descent, local: Local, worth: float
 ) -> tuple[Descent, Array | None]:
@@ -62,7 +91,8 @@ def _after_lowest_run(
         return descent, lowest
     if descent.smooth and local.linear.noise_loss > local.variance and not local.quiet:
         # Wide members can take a sharp bend for noise. Narrow ones go on from the best run.
-        if least < descent.first - local.variance / 10 and descent.central is not None:
+        wide = descent.central is not None and not descent.jittery
+        if wide and least < descent.first - local.variance / 10:
             return descent, lowest
         if least < descent.here.loss - local.variance / 10:
             return replace(descent, here=local.model.run(lowest[None]).iterate(0)), None

@@ -35,6 +35,9 @@ _LARGEST_KEPT = 2**19
 _CONFIRMATIONS, _AVERAGED = 3, 16
 # Iterations without a gain that matters, after which none is expected.
 _PATIENCE = 30
+# A trust region has collapsed at this share of the guessed scale. Ripples of ODE solvers take
+# it below that, and NIST's smooth fits do not.
+_HEMMED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,13 @@ class Descent:
     def smooth(self) -> bool:
         """Whether the first probes, which are narrow, showed no more than round-off."""
         return self.jittery or not self.forward.floor
+
+    @property
+    def hemmed(self) -> bool:
+        """Whether the trust region has collapsed, though no jitter has been seen."""
+        return not self.jittery and bool(
+            (self.radius * self.scale < _HEMMED * self.guess).all()
+        )
 
     def widths(self, model: Model) -> Array:
         """``(n,)``: how far the members stand from the estimate."""
@@ -194,7 +204,8 @@ class Descent:
     ) -> tuple[Descent, Outlook, Verdict | None]:
         linear = self.linear
         if linear is None:
-            floor = self.forward.floor if self.jittery else 0.0
+            # Jitter that was measured far from the minimum must not swamp the residuals.
+            floor = min(self.forward.floor, norm(here.values) / 3) if self.jittery else 0.0
             central, linear, here = central.linearise(model, here, self.scale, floor)
         local = Local(model, here, linear, self.scale)
         if len(central.stiffness):
@@ -235,7 +246,8 @@ class Descent:
             return verdicts.CLOSE_ENOUGH if seen and outlook.close_enough else None
         sharp = seen and (outlook.length < 1e-7 or local.false_gain < local.worth / 10)
         # Averaging helps little against jitter, which is the same at every visit.
-        sharp = sharp or (seen and self.smooth and outlook.close_enough)
+        futile = self.jittery and local.slack > local.variance and not local.fits
+        sharp = sharp or (seen and self.smooth and (outlook.close_enough or futile))
         needed = _CONFIRMATIONS if sharp else _AVERAGED
         return verdicts.within_noise(local) if self.agreed >= needed else None
 

@@ -18,14 +18,13 @@ from torch_eki._methods.gauss_newton.differences import Stencil
 from torch_eki._methods.gauss_newton.linearisation import Linearisation, Slopes
 from torch_eki._methods.gauss_newton.local import Local
 from torch_eki._methods.gauss_newton.model import Iterate, Model, natural_size
+from torch_eki._methods.gauss_newton.probing import WIDE
 from torch_eki._parts.trust_region import Attempt
 
 # In units of the scale: the first members' distance, and the first radius along each axis.
 # Half or twice these solve about as many in `benchmarks.thrift`. Noise doubles the first and
 # cuts the second, since long steps on poor slopes cross into other basins.
 _SPREAD, _RADIUS = 0.05, 0.5
-# Under noise, members that are nearer than this would show no slope.
-_NEAREST = 0.03
 # As in DFO-LS: a step has failed below this gain ratio, and a member is far at this many radii.
 _FAILED, _FAR = 0.1, 2.0
 # Differences take over once as many runs as their first round has have not gained this share.
@@ -90,7 +89,7 @@ class Interpolation:
     @property
     def _reach(self) -> float:
         """How far from the estimate a member belongs."""
-        return max(self.radius, _NEAREST if self.noise else 0.0)
+        return max(self.radius, WIDE if self.noise else 0.0)
 
     def widths(self) -> Array:
         """``(n,)``: how far the members reach along each axis."""

@@ -17,6 +17,8 @@ from torch_eki._methods.gauss_newton.differences import Differences, Stencil
 from torch_eki._methods.gauss_newton.model import Iterate, Model, Round
 from torch_eki._parts.noise import moves_in_steps, noise_level
 
+# Members this share of the guessed scale away show a slope through a model's noise.
+WIDE = 0.03
 # Enough to find a width that is wrong by 30 orders of magnitude.
 _ROUNDS = 14
 # A probe is too wide if the bend over it is more than this share of the slope.
@@ -197,7 +199,7 @@ class Probes:
 def first_probes(model: Model, point: Array, guess: Array, noisy: bool = False) -> Probes:
     """One round: the point, a check, and probes that are wide if noise is known."""
     widths = np.maximum(
-        (0.03 if noisy else model.precision**_WIDTH) * guess, model.finest(point)
+        (WIDE if noisy else model.precision**_WIDTH) * guess, model.finest(point)
     )
     stencil = _stencil(model, point, np.diag(widths))
     points = np.concatenate([point[None], _check(model, point, widths), stencil.points])

@@ -18,7 +18,7 @@ from torch_eki._math.random import normal
 from torch_eki._math.subproblem import Array
 from torch_eki._methods.gauss_newton import verdicts
 from torch_eki._methods.gauss_newton.capacity import THRIFTY
-from torch_eki._methods.gauss_newton.conclusion import conclude
+from torch_eki._methods.gauss_newton.conclusion import conclude, way_out
 from torch_eki._methods.gauss_newton.descent import Descent
 from torch_eki._methods.gauss_newton.interpolation import Interpolation
 from torch_eki._methods.gauss_newton.model import Model, to_array
@@ -178,7 +178,12 @@ class GaussNewton(State, kind="gauss-newton"):
         if isinstance(phase, Interpolation):
             phase = phase.advance(model)
             return phase, phase.here.point, phase.widths(), None
+        hemmed = self.phase is phase and phase.hemmed
         phase, outlook, verdict = phase.advance(model)
+        if verdict is None and phase.hemmed and not hemmed:
+            lower = way_out(phase, outlook)
+            if lower is not None:
+                return None, lower, phase.widths(model), None
         if verdict is not None and self.verdict is not None and self.phase is not None:
             # Asked again at the same minimum, so what was found there still holds.
             return (
