@@ -65,9 +65,30 @@ def test_heavy_tails_ignore_outliers(likelihood, reference):
     y = FINE + 30 * (np.arange(30) % 7 == 3)
     result = solve(decay, y, [20, 1], likelihood=likelihood)
     expected = best(lambda p: -reference.logpdf(y - decay(p)))
-    assert result.loss == pytest.approx(expected.fun, abs=0.05)
+    assert result.converged
+    assert result.loss == pytest.approx(expected.fun, abs=1e-4)
     assert result.x == pytest.approx(expected.x, rel=2e-3)
     assert 0.02 < result.std[0] < 0.15
+
+
+@pytest.mark.parametrize("high", [np.inf, 0.8])
+@pytest.mark.parametrize("seed", range(6))
+def test_laplace_errors_reach_the_minimum_of_the_linear_programme(seed, high):
+    rng = np.random.default_rng(seed)
+    # Whole numbers put many residuals exactly on their kinks, at the start too.
+    design, n = rng.integers(-2, 3, (30, 2 + seed)).astype(float), 2 + seed
+    y = design @ np.ones(n) + rng.integers(-2, 3, 30)
+    start = np.full(n, 1.0 if high > 1 else 0.0)
+    options = {"likelihood": lambda mean: dist.Laplace(mean, 0.5), "bounds": (-np.inf, high)}
+    result = solve(lambda p: design @ p, y, start, seed=seed, **options)
+    exact = optimize.linprog(
+        np.r_[np.zeros(n), np.full(60, 2.0)],
+        A_eq=np.c_[design, np.eye(30), -np.eye(30)],
+        b_eq=y,
+        bounds=[(None, high)] * n + [(0, None)] * 60,
+    )
+    assert result.converged
+    assert result.loss == pytest.approx(exact.fun, abs=1e-3)
 
 
 @pytest.mark.parametrize("batched", [False, True])

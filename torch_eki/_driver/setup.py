@@ -86,6 +86,7 @@ class Setup:
             options.memory_limit,
             self.coordinates.form.entry,
             self._magnitude,
+            self.data.loss if self.data is not None and self.data.kind == "outputs" else None,
         )
 
     @cached_property

@@ -34,6 +34,7 @@ class Problem:
         memory_limit: the bytes that a step may need, for a method whose ensemble grows.
         name: what a message calls the parameter at an index.
         magnitude: ‖y‖_Γ for a black box's data, or 0.
+        loss: the misfit of one run's values, for a black box that is not least squares.
     """
 
     penalty: Penalty
@@ -46,6 +47,7 @@ class Problem:
     memory_limit: float = float("inf")
     name: Callable[[int], str] = str
     magnitude: float = 0.0
+    loss: Callable[[Tensor], Tensor] | None = None
 
     def clip_(self, points: Tensor) -> Tensor:
         """``points``, moved inside any bounds in place."""

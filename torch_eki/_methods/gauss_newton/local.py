@@ -8,10 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
+from torch_eki._math.nonsmooth import Composite
 from torch_eki._math.subproblem import Array, LeastSquares, Mask, Step, norm, row_norms
 from torch_eki._methods.gauss_newton.linearisation import Linearisation
 from torch_eki._methods.gauss_newton.model import Iterate, Model
 from torch_eki._parts.convergence import insignificant, variance
+from torch_eki._parts.trust_region import FAIR
 
 # A step aims a little below a target misfit, so that a good one crosses it.
 _AIM = 0.9
@@ -60,9 +62,34 @@ class Local:
     @cached_property
     def quadratic(self) -> LeastSquares:
         """The model that steps are taken on."""
+        if self.kinked:
+            plain, tolerance = self.plain, self.worth / 1e3
+            return Composite(
+                plain.low, plain.high, plain.matrix, plain.residuals, self._rise, tolerance
+            )
         if self.curvature is None:
             return self.plain
         return self.plain.with_curvature(self.curvature * self.scale * self.scale[:, None])
+
+    @cached_property
+    def kinked(self) -> bool:
+        """Whether the loss belies its quadratic model within a few standard errors."""
+        if self.model.problem.loss is None:
+            return False
+        step = self.plain.step(math.inf).vector
+        gain = self.plain.decrease(step)
+        near = self.slack < gain < len(step) * self.variance
+        return near and -self._rise(step)[0] < FAIR * gain
+
+    def _rise(self, step: Array) -> tuple[float, Array]:
+        """The change in Φ over a step, and its gradient, if the model were linear."""
+        linear, rows = self.linear, len(self.linear.residuals)
+        values = self.here.values + linear.change(step * self.scale)
+        misfit, pull = self.model.misfit_and_pull(values)
+        matrix, residuals = self.plain.matrix[rows:], self.plain.residuals[rows:]
+        change = matrix @ step
+        rise = misfit - self.here.misfit + float(change @ (residuals + change / 2))
+        return rise, linear.gradient(pull) * self.scale + (residuals + change) @ matrix
 
     @cached_property
     def full_step(self) -> Step:

@@ -194,12 +194,16 @@ class Model:
 
     def pull(self, values: Array) -> Array:
         """``(K,)``: the gradient of the misfit by the values."""
-        if self.squared:
-            return values
-        assert self._runs is not None
+        return values if self.squared else self.misfit_and_pull(values)[1]
+
+    def misfit_and_pull(self, values: Array) -> tuple[float, Array]:
+        """For a loss other than least squares."""
+        loss = self.problem.loss if self._runs is None else self._runs.loss
+        assert loss is not None
         with torch.inference_mode(False), torch.enable_grad():
             row = self._tensor(values).clone().requires_grad_()
-            return to_array(torch.autograd.grad(self._runs.loss(row), row)[0])
+            misfit = loss(row)
+            return float(misfit.detach()), to_array(torch.autograd.grad(misfit, row)[0])
 
     def penalty_residuals(self, points: Array) -> Array:
         """``(m, p)`` for ``(m, n)`` points."""

@@ -104,5 +104,6 @@ class Outlook:
         local = self.local
         if local.fits or self.vanishing:
             return False
-        gain = max(local.plain.decrease(local.plain.step(math.inf).vector), local.false_gain)
+        free = local.quadratic if local.kinked else local.plain
+        gain = max(free.decrease(free.step(math.inf).vector), local.false_gain)
         return not self.whole or gain > (local.model.problem.settings.tol or local.worth / 100)
