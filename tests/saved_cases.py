@@ -86,7 +86,15 @@ def jittery(p):
     return decay(p) + 1e-3 * np.random.default_rng(np.array(p).view(np.uint32)).normal(size=12)
 
 
-DATA = decay(TRUTH) + 0.01 * np.sin(7 * T)
+# decay(TRUTH) + 0.01 * np.sin(7 * T), written out: the saved files hold a checksum of these
+# numbers, and the last bit of np.exp depends on the processor.
+DATA = np.array(
+    [
+        *(2.0, 1.5561521347350218, 1.1927913387980493, 0.9417019652088069),
+        *(0.7156345966832195, 0.5617356089647699, 0.438470294399233, 0.3280835661154207),
+        *(0.2709887274355564, 0.19440535292325883, 0.16003756786177148, 0.12432918313351464),
+    ]
+)
 POSITIVE = LogNormal(tensor([0, 0]), 1.0)
 # The keywords of each fit, and the runs after which it was interrupted, if it was.
 FITS = {
