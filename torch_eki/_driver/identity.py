@@ -18,7 +18,10 @@ Identity = dict[str, Any]
 
 # Marks a key whose value would mean nothing to the user.
 _DIGEST = " digest"
+_SUMS = " sums"
 _BINS = 16
+# Sums this close come from numbers that differ in their last few bits.
+_ROUNDING = 1e-13
 
 
 def problem_identity(setup: Setup) -> Identity:
@@ -70,17 +73,18 @@ def start_identity(
 
 
 def digests(**values: Any) -> Identity:
-    """Checksums of the user's own numbers: each value is an array, None or a list of such."""
+    """Checksums and sums of the user's numbers. A value is an array, None or a list of such.
 
-    def digest(value: Any) -> int | None:
-        return None if value is None else checksum(as_tensor(value, "value").double())
-
-    return {
-        name + _DIGEST: [
-            digest(item) for item in (value if isinstance(value, list) else [value])
-        ]
-        for name, value in values.items()
-    }
+    The sums serve where a checksum differs: data that a script computes, with ``np.log`` say,
+    round differently on another processor.
+    """
+    identity: Identity = {}
+    for name, value in values.items():
+        items = value if isinstance(value, list) else [value]
+        arrays = [None if item is None else as_tensor(item, name).double() for item in items]
+        identity[name + _DIGEST] = [None if a is None else checksum(a) for a in arrays]
+        identity[name + _SUMS] = [None if a is None else _outline(a) for a in arrays]
+    return identity
 
 
 def difference(saved: Identity, own: Identity) -> str | None:
@@ -92,10 +96,14 @@ def difference(saved: Identity, own: Identity) -> str | None:
     for key, value in own.items():
         if key not in saved and not any(value if isinstance(value, list) else [value]):
             continue
-        if not _same(saved.get(key), value):
-            if key.endswith(_DIGEST):
-                return key.removesuffix(_DIGEST)
+        if key.endswith(_SUMS) or _same(saved.get(key), value):
+            continue
+        if not key.endswith(_DIGEST):
             return f"{key} ({saved.get(key)}, not {value})"
+        name = key.removesuffix(_DIGEST)
+        sums = name + _SUMS
+        if sums not in saved or not _same(saved[sums], own[sums], _ROUNDING):
+            return name
     return None
 
 
@@ -106,11 +114,13 @@ def _likelihood_name(likelihood: Any) -> str | None:
     return likelihood.__name__ if isinstance(likelihood, type) else "a function"
 
 
-def _same(saved: Any, own: Any) -> bool:
+def _same(saved: Any, own: Any, tolerance: float = 1e-6) -> bool:
     if isinstance(saved, list | tuple) and isinstance(own, list | tuple):
-        return len(saved) == len(own) and all(map(_same, saved, own))
+        return len(saved) == len(own) and all(
+            _same(a, b, tolerance) for a, b in zip(saved, own, strict=True)
+        )
     if isinstance(saved, float) and isinstance(own, float):
-        return math.isclose(saved, own, rel_tol=1e-6)
+        return math.isclose(saved, own, rel_tol=tolerance)
     return bool(saved == own)
 
 
@@ -123,6 +133,22 @@ def _probe(prior: Prior) -> list[float]:
     wave = torch.arange(1, len(mean) + 1).to(mean).sin()
     natural = [prior.to_natural(mean + shift * std) for shift in (-0.7, 0.3, 1.1)]
     views: list[Tensor] = [std, prior.gaussian.whiten((std * wave)[None])[0], *natural]
-    # Roots, so that small entries count beside large ones; doubled, so that signs do.
-    weights = [view.abs().pow(0.125) * (3 + view.sign()) * (2 + wave) for view in views]
-    return [float(part.sum()) for view in weights for part in view.chunk(_BINS)]
+    return [total for view in views for total in _sums(view)]
+
+
+def _outline(array: Tensor) -> list[float]:
+    """A checksum of the gaps and infinities, and sums of the finite numbers."""
+    finite = array.isfinite()
+    return [checksum(array.where(~finite, 0)), *_sums(array.where(finite, 0))]
+
+
+def _sums(array: Tensor) -> list[float]:
+    """A few sums that depend on the size, sign and place of every entry."""
+    sums, start = [], 1
+    for part in array.detach().reshape(-1).chunk(_BINS):
+        places = torch.arange(start, start + len(part), device=part.device).to(part)
+        # Roots, so that small entries count beside large ones; doubled, so that signs do.
+        roots = part.abs().pow(0.125) * (3 + part.sign())
+        sums.append(float((roots * (2 + places.sin())).sum()))
+        start += len(part)
+    return sums
