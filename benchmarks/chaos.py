@@ -56,7 +56,7 @@ def _row(simulator: Simulator, runs: Array, options: dict[str, Any], seeds: int)
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--only", choices=[simulator.name for simulator in SIMULATORS])
     parser.add_argument("--longer", action="store_true", help="also with 3 times the runs")
     arguments = parser.parse_args()
