@@ -15,7 +15,7 @@ from torch_eki._driver.engine import Engine, arithmetic
 from torch_eki._driver.footprint import require_memory
 from torch_eki._driver.foreign import ADVICE
 from torch_eki._driver.history import Progress
-from torch_eki._driver.identity import Identity, problem_identity, start_identity
+from torch_eki._driver.identity import Identity, start_identity
 from torch_eki._driver.loop import Loop
 from torch_eki._driver.options import KEYWORDS, Options, make_options
 from torch_eki._driver.stopping import make_stopping
@@ -195,8 +195,9 @@ def fit(
         stopping = make_stopping(engine, problem, max_evaluations, t_end, discrepancy)
         file = None
         if checkpoint is not None:
-            start = start_identity(engine.setup, None if x0 is None else x, ensemble, spread)
-            identity = problem_identity(engine.setup) | start | {"weight_decay": decay}
+            setup, given = engine.setup, None if x0 is None else x
+            start = start_identity(setup.options, setup.packing, given, ensemble, spread)
+            identity = setup.identity | start | {"weight_decay": decay}
             file = Checkpoint(checkpoint, identity | purpose)
         with _watching(callback, progress, max_evaluations, checked.sign) as watch:
             loop = Loop(engine, lr, decay, stopping, file, watch)

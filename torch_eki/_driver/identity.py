@@ -7,11 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_eki._driver.groups import plain_spread
-from torch_eki._driver.setup import Setup
+from torch_eki._driver.options import Options
 from torch_eki._evaluation.journal import checksum
 from torch_eki._problem.arrays import as_tensor
+from torch_eki._problem.coordinates import Coordinates
+from torch_eki._problem.data import Data
 from torch_eki._problem.estimated_noise import EstimatedNoiseData
 from torch_eki._problem.observations import read_covariance
+from torch_eki._problem.packing import Packing
 from torch_eki._problem.prior import Prior
 
 Identity = dict[str, Any]
@@ -24,10 +27,15 @@ _BINS = 16
 _ROUNDING = 1e-13
 
 
-def problem_identity(setup: Setup) -> Identity:
+def problem_identity(
+    options: Options, packing: Packing, coordinates: Coordinates, data: Data | None
+) -> Identity:
     """Φ and the method: all that a method's state depends on, apart from the model."""
-    options, data, prior = setup.options, setup.data, setup.coordinates.prior
-    box, logarithms = setup.coordinates.natural_bounds, setup.coordinates.logarithms
+    prior, box, logarithms = (
+        coordinates.prior,
+        coordinates.natural_bounds,
+        coordinates.logarithms,
+    )
     noise_std = options.closure_noise.std if data is None else data.noise.std
     groups = None
     if isinstance(data, EstimatedNoiseData):
@@ -37,7 +45,7 @@ def problem_identity(setup: Setup) -> Identity:
     if data is not None and noise_cov is not None:
         noise_cov = read_covariance(noise_cov, data.reader)
     return {
-        "number of parameters": sum(setup.packing.sizes),
+        "number of parameters": sum(packing.sizes),
         "method": options.method,
         "regularization": options.settings.regularization,
         "theta_max": options.settings.theta_max,
@@ -58,10 +66,9 @@ def problem_identity(setup: Setup) -> Identity:
 
 
 def start_identity(
-    setup: Setup, x0: Tensor | None, ensemble: Tensor | None, spread: Any
+    options: Options, packing: Packing, x0: Tensor | None, ensemble: Tensor | None, spread: Any
 ) -> Identity:
     """Where ``solve`` began, which a checkpoint must share as well."""
-    options, packing = setup.options, setup.packing
     if options.form.by_name(spread, "spread") is not None:
         spread = options.form.per_entry(spread, sum(packing.sizes), "spread", math.nan)
     return {

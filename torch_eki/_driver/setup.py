@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_eki._driver.footprint import require_memory
+from torch_eki._driver.identity import Identity, problem_identity
 from torch_eki._driver.options import Options
 from torch_eki._evaluation.black_box import BlackBox
 from torch_eki._evaluation.journal import Journal
@@ -88,6 +89,11 @@ class Setup:
             self._magnitude,
             self.data.loss if self.data is not None and self.data.kind == "outputs" else None,
         )
+
+    @cached_property
+    def identity(self) -> Identity:
+        """What a saved state must share. It reads all the data, so it is worked out once."""
+        return problem_identity(self.options, self.packing, self.coordinates, self.data)
 
     @cached_property
     def _magnitude(self) -> float:

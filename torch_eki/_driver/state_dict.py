@@ -4,7 +4,7 @@ from typing import Any
 
 from torch_eki._driver.engine import Engine
 from torch_eki._driver.groups import check_group
-from torch_eki._driver.identity import Identity, problem_identity
+from torch_eki._driver.identity import Identity
 from torch_eki._driver.saving import (
     decode_engine,
     encode_engine,
@@ -23,7 +23,7 @@ _LARGEST_ENSEMBLE = 2**16
 
 def to_state_dict(engine: Engine, groups: Groups) -> dict[str, Any]:
     """The entry for the first parameter, which holds the state of all."""
-    identity = _shapes(groups) | problem_identity(engine.setup)
+    identity = _shapes(groups) | engine.setup.identity
     return seal(identity, encode_engine(engine, _LARGEST_ENSEMBLE))
 
 
@@ -41,7 +41,7 @@ def from_state_dict(saved: dict[str, Any], engine: Engine, groups: Groups) -> En
             f"{_NAME} is for parameters in {written.dtype}, but these are in "
             f"{setup.packing.dtype}. Load it first, and cast the model afterwards."
         )
-    require_identity(sealed, problem_identity(setup), _NAME)
+    require_identity(sealed, setup.identity, _NAME)
     loaded = decode_engine(unseal(sealed, setup), setup)
     snapshot = loaded.snapshot
     if setup.options.ensemble_size not in (None, snapshot.size):
