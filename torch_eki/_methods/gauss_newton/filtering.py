@@ -54,9 +54,8 @@ class WideLook:
         narrow = self.narrow.linear.change(found.directions)
         first, second = row_norms(found.first), row_norms(found.second)
         straight = (second < first / 2) & (found.successes == 1)
-        if not (row_norms(found.first - narrow) > np.maximum(second, first / 10))[
-            straight
-        ].any():
+        differs = row_norms(found.first - narrow) > np.maximum(second, first / 10)
+        if not (straight & differs).any():
             return None
         return self._local(
             replace(found, first=np.where(straight[:, None], found.first, narrow))
