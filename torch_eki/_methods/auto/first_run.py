@@ -32,8 +32,8 @@ class FirstRun(Wrapper, kind="auto/first-run"):
         start = self.start
         members = None if start.ensemble is None else start.ensemble + (centre - start.centre)
         start = replace(start, centre=centre, ensemble=members)
-        if members is not None and problem.bounds is not None:
-            problem.bounds.clip_(members)
+        if members is not None:
+            problem.clip_(members)
         return FirstRun(self.inner.moved_to(centre, problem), start)
 
 

@@ -87,8 +87,7 @@ def roughness(task: Task, centre: Tensor, offsets: Tensor) -> Roughness:
         offsets = offsets * (task.rates > 0)
     offsets, opposite = _within_bounds(task, centre, offsets)
     rows = torch.cat([0 * offsets[:1], offsets, opposite * offsets, _NEAR * offsets]) + centre
-    bounds = task.problem.bounds
-    found = losses_at(task, rows if bounds is None else bounds.clip_(rows), need=1)
+    found = losses_at(task, task.problem.clip_(rows), need=1)
     rises = (found.values[1:] - found.first).view(3, -1)
     far, other, near = rises[:, rises.isfinite().all(0)]
     if not len(far):

@@ -82,7 +82,7 @@ class GaussNewton(State, kind="gauss-newton"):
         pattern -= pattern.mean(0)
         pattern *= widths / pattern.square().mean(0).sqrt()
         members = (self.centre + pattern).to(self.centre.dtype)
-        return members if problem.bounds is None else problem.bounds.clip_(members)
+        return problem.clip_(members)
 
     def spread(self) -> float:
         return sum(width * width for width in self.widths.tolist())

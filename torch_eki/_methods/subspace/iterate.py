@@ -45,10 +45,7 @@ class Iterate:
 
     def realise_(self, rows: Tensor) -> Tensor:
         """Change offsets, in place, to what is left after rounding and clipping."""
-        rows.add_(self.centre)
-        if self.problem.bounds is not None:
-            self.problem.bounds.clip_(rows)
-        return rows.sub_(self.centre)
+        return self.problem.clip_(rows.add_(self.centre)).sub_(self.centre)
 
     def length(self, offset: Tensor) -> float:
         """The length of one ``(n,)`` offset in the metric's units."""

@@ -113,7 +113,7 @@ class QuasiNewton(State, kind="subspace/quasi-newton"):
     def members(self, problem: Problem) -> Tensor:
         rows = torch.cat([0 * self.units[None], self.width(self.central) * self.units.diag()])
         rows = rows.to(self.centre).add_(self.centre)
-        return rows if problem.bounds is None else problem.bounds.clip_(rows)
+        return problem.clip_(rows)
 
     def spread(self) -> float:
         return self.width(self.central) ** 2 * float(self.units.square().mean())
@@ -217,9 +217,7 @@ class QuasiNewton(State, kind="subspace/quasi-newton"):
         return Attempt((point, loss), share * length, -share * slope / 2, self.value - loss)
 
     def _run(self, task: Task, step: Tensor) -> tuple[Tensor, float]:
-        point = (self.centre + step * self.units).to(self.centre)
-        if task.problem.bounds is not None:
-            task.problem.bounds.clip_(point)
+        point = task.problem.clip_((self.centre + step * self.units).to(self.centre))
         if self.value is not None and point.equal(self.centre):
             return point, self.value
         return point, losses_at(task, point[None]).first
@@ -272,7 +270,6 @@ class QuasiNewton(State, kind="subspace/quasi-newton"):
         steps = normal((4, len(self.units)), self.units, task.generator) * reaches
         steps *= self.last.level * self.units
         points = (self.centre + torch.cat([steps, -steps])).to(self.centre)
-        if task.problem.bounds is not None:
-            task.problem.bounds.clip_(points)
+        task.problem.clip_(points)
         lower = (losses_at(task, points).values < self.value - least).any()
         return verdicts.PLATEAU if lower else verdicts.MINIMUM

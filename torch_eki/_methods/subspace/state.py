@@ -104,7 +104,7 @@ class Subspace(State, kind="subspace", version=2):
         rows.sub_(rows.mean(0))
         rows.mul_(self.width.value * self.size**0.5 / rows.norm(dim=0).clamp_min(1e-20))
         rows = self.metric.colour_(rows, problem).add_(self.centre)
-        return rows if problem.bounds is None else problem.bounds.clip_(rows)
+        return problem.clip_(rows)
 
     def spread(self) -> float:
         return self.width.value**2 * self.variance

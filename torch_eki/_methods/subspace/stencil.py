@@ -47,7 +47,7 @@ class Stencil:
         misfit, best = min((runs.misfit(row), row) for row in range(len(runs.ok)))
         if best:
             point = point + self.directions.rows[int(runs.ok[1:best].sum())]
-            point = point if problem.bounds is None else problem.bounds.clip_(point)
+            point = problem.clip_(point)
         return point, misfit + problem.penalty.value(point)
 
     @property

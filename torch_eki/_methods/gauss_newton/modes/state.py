@@ -144,8 +144,7 @@ class ModeSearch(State, kind="gauss-newton/modes"):
         """The box, closed on the parameters that a spread of zero holds still."""
         if self.given is None or not (held := self.given == 0).any():
             return problem.bounds
-        endless = torch.full_like(self.centre, math.inf)
-        box = problem.bounds or Bounds(-endless, endless)
+        box = problem.bounds or Bounds.unlimited(self.centre)
         return Bounds(self.centre.where(held, box.low), self.centre.where(held, box.high))
 
     def _axes(self, task: Task) -> GaussNewton:
